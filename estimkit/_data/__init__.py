@@ -1,0 +1,1 @@
+"""X, u, t, frames and batches, turned into one validated form."""

@@ -1,0 +1,103 @@
+"""The ways to write a covariance, turned into a matrix or a stack of matrices."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.checks import as_finite
+from estimkit._data.pickling import PicklesFunctions
+from estimkit._data.types import Array
+
+# Asymmetry and negative eigenvalues of the correlation matrix below this are rounding,
+# including that of a matrix which has been through float32.
+ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class ScaledFunction(PicklesFunctions):
+    """A covariance function times a number, which a tuner can change without recompiling."""
+
+    function: Callable[..., Any]
+    factor: float = 1.0
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Array:
+        return self.factor * np.asarray(self.function(*args, **kwargs))
+
+    def __mul__(self, factor: float) -> "ScaledFunction":
+        return ScaledFunction(self.function, self.factor * float(factor))
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None
+
+    def _identity(self) -> Any:
+        return self.function, self.factor
+
+
+Covariance = Array | ScaledFunction
+
+
+def as_covariance(
+    name: str, value: Any, size: int, because: str, compact: bool = False
+) -> Covariance:
+    """A checked (size, size) matrix, (n_steps, size, size) stack, or function.
+
+    `because` completes the sentence "R has shape (3, 3), but ...". With `compact`, a scalar
+    or a vector stays a vector: the diagonal.
+    """
+    if isinstance(value, ScaledFunction):
+        return value
+    if callable(value):
+        return ScaledFunction(value)
+    return as_covariance_array(name, value, size, because, compact)
+
+
+def as_covariance_array(
+    name: str, value: Any, size: int, because: str, compact: bool = False
+) -> Array:
+    array = as_finite(name, value)
+    if array.shape in ((), (size,)):
+        if array.min() < 0:
+            raise ValueError(f"{name} has a negative variance, {array.min():g}.")
+        return (np.ones(size) if compact else np.eye(size)) * array
+    if array.ndim not in (2, 3) or array.shape[-2:] != (size, size) or array.size == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {because}. Give a scalar, a vector of length "
+            f"{size}, or a matrix of shape ({size}, {size})."
+        )
+    return check_covariance(name, array)
+
+
+def check_covariance(name: str, array: Array) -> Array:
+    """The symmetric part of a matrix or stack, once it is known to be a covariance.
+
+    The tests are on correlations, so they do not depend on the units of each entry.
+    """
+
+    def refuse(bad: Array, problem: str) -> None:
+        if bad.any():
+            where = f" at row {np.argwhere(bad)[0][0]}" if array.ndim == 3 else ""
+            raise ValueError(f"{name} {problem}{where}.")
+
+    variances = array.diagonal(axis1=-2, axis2=-1)
+    if np.count_nonzero(array) == np.count_nonzero(variances) and variances.min() >= 0:
+        return array
+    noise = 1e-15 * np.abs(variances).max(axis=-1, keepdims=True)
+    refuse(variances < -noise, "is not positive semidefinite: it has a negative variance")
+    std = np.sqrt(np.where(variances > 0, variances, np.maximum(noise, 1e-150) / ROUNDING))
+    correlation = array / std[..., None] / std[..., None, :]
+    refuse(np.abs(correlation - correlation.swapaxes(-1, -2)) > ROUNDING, "is not symmetric")
+    refuse(
+        np.linalg.eigvalsh(correlation) < -ROUNDING,
+        "is not positive semidefinite: it has a negative eigenvalue",
+    )
+    symmetric = (array + array.swapaxes(-1, -2)) / 2
+    diagonal = np.arange(array.shape[-1])
+    symmetric[..., diagonal, diagonal] = np.maximum(variances, 0)
+    return symmetric

@@ -1,0 +1,246 @@
+"""Reading the X, u and t of a public method into Rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimkit._data.checks import listing
+from estimkit._data.rows import Rows
+from estimkit._data.table import Table, as_array, is_missing, library_of
+from estimkit._data.times import as_stamps, seconds_since, stamps_of_index
+from estimkit._data.types import Array, Column
+
+_BLOCK = 1 << 14  # rows checked at once, so that checking needs no memory in proportion to X
+
+
+class Roles(NamedTuple):
+    """Which columns of X are what."""
+
+    measurements: Column | Sequence[Column] | None = None
+    inputs: Column | Sequence[Column] | None = None
+    time: Column | None = None
+    series: Column | None = None
+
+
+class Seen(NamedTuple):
+    """The columns that `fit` saw."""
+
+    estimator: str
+    n_features: int
+    feature_names: tuple[str, ...] | None
+
+
+class _Part(NamedTuple):
+    """The columns of one table, by role."""
+
+    z: Array
+    u: Array | None
+    stamps: Array | None
+    labels: Array | None
+    channel_names: tuple[str, ...] | None
+
+
+def read_rows(
+    X: Any, u: Any = None, t: Any = None, roles: Roles | None = None, seen: Seen | None = None
+) -> Rows:
+    roles = roles or Roles()
+    for name, value, role, column in (
+        ("u", u, "inputs", roles.inputs),
+        ("t", t, "time", roles.time),
+    ):
+        if value is not None and column is not None:
+            raise ValueError(f"{name} was given, but {role}={column!r} already takes it from X.")
+    form, tables, lengths = _tables(X)
+    if form != "single" and roles.series is not None:
+        raise ValueError(f"series={roles.series!r} needs one table, but X is several series.")
+    first = tables[0]
+    for table in tables:
+        _match_columns(table, seen or Seen("the first series", first.n_columns, first.names))
+    parts = [_split(table, roles, use_index=t is None) for table in tables]
+    if len({None if part.stamps is None else part.stamps.dtype for part in parts}) > 1:
+        raise ValueError("The series in X have different kinds of time stamps, or some have none.")
+    z, inputs, stamps = (_join([part[i] for part in parts]) for i in range(3))
+    assert z is not None
+    if u is not None:
+        inputs = read_alongside("u", u, form, lengths, Table.numbers)
+    if t is not None:
+        stamps = read_alongside("t", t, form, lengths, stamps_of_table, ndim=1)
+    if inputs is None:
+        inputs = np.zeros((len(z), 0))
+
+    order = labels = origins = None
+    if parts[0].labels is not None:
+        form = "column"
+        order, labels, lengths = _group(parts[0].labels)
+        z, inputs, stamps = z[order], inputs[order], None if stamps is None else stamps[order]
+    starts = np.array([0, len(z)]) if len(lengths) == 1 else np.append(0, np.cumsum(lengths))
+    if stamps is not None and stamps.dtype.kind in "Mm":
+        origins = stamps[starts[:-1]]
+        stamps = seconds_since(stamps, np.repeat(origins, lengths))
+    rows = Rows(
+        z,
+        inputs,
+        None if stamps is None else np.ascontiguousarray(stamps),
+        starts,
+        form,
+        order,
+        labels,
+        origins,
+        tuple([table.index for table in tables]),
+        parts[0].channel_names,
+        first.names,
+        first.n_columns,
+    )
+    check_values(rows)
+    return rows
+
+
+def _is_list_of_tables(value: Any, ndim: int = 2) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    first = value[0]
+    return np.ndim(first) >= ndim if not library_of(first) else len(first.shape) >= ndim
+
+
+def _tables(X: Any) -> tuple[str, list[Table], list[int]]:
+    if _is_list_of_tables(X):
+        form, tables = "list", [Table(f"X[{i}]", series) for i, series in enumerate(X)]
+        lengths = [table.n_rows for table in tables]
+    elif not library_of(X) and (X := as_array("X", X)).ndim == 3:
+        form, tables = "array", [Table("X", X.reshape(X.shape[0] * X.shape[1], X.shape[2]))]
+        lengths = [X.shape[1]] * X.shape[0]
+    else:
+        form, tables = "single", [Table("X", X)]
+        lengths = [tables[0].n_rows]
+    for table in tables:
+        if table.n_rows == 0 or table.n_columns == 0:
+            unit = "sample" if table.n_rows == 0 else "feature"
+            raise ValueError(
+                f"{table.argument} is empty: found 0 {unit}(s) (shape={table.data.shape}) while a "
+                "minimum of 1 is required."
+            )
+    return form, tables, lengths
+
+
+def _match_columns(table: Table, seen: Seen) -> None:
+    """Put named columns in the order that was seen before."""
+    if table.names and seen.feature_names and table.names != seen.feature_names:
+        if set(table.names) != set(seen.feature_names):
+            raise ValueError(
+                f"{table.argument} has the columns {listing(table.names)}, but {seen.estimator} "
+                f"is expecting {listing(seen.feature_names)}."
+            )
+        table.select(seen.feature_names)
+    if table.n_columns != seen.n_features:
+        raise ValueError(
+            f"{table.argument} has {table.n_columns} features, but {seen.estimator} is expecting "
+            f"{seen.n_features} features as input."
+        )
+    table.names = table.names or seen.feature_names
+
+
+def _split(table: Table, roles: Roles, use_index: bool) -> _Part:
+    found: dict[str, list[int]] = {}
+    for role, columns in zip(roles._fields, roles, strict=True):
+        if columns is not None:
+            listed = list(columns) if np.ndim(columns) else [columns]  # type: ignore[arg-type]
+            if role in ("time", "series") and len(listed) != 1:
+                raise ValueError(f"{role} must be one column, not {columns!r}.")
+            found[role] = [table.locate(role, column) for column in listed]
+    taken = [p for role in ("inputs", "time", "series") for p in found.get(role, ())]
+    channels = found.get("measurements", [p for p in range(table.n_columns) if p not in taken])
+    if not channels:
+        raise ValueError(f"{table.argument} has no column left for the measurements.")
+    if "time" in found:
+        stamps = as_stamps(table.label(found["time"][0]), table.column(found["time"][0]))
+    else:
+        stamps = stamps_of_index(table.index) if use_index else None
+    return _Part(
+        table.numbers(channels),
+        table.numbers(found["inputs"]) if "inputs" in found else None,
+        stamps,
+        table.column(found["series"][0]) if "series" in found else None,
+        tuple(table.names[p] for p in channels) if table.names else None,
+    )
+
+
+def _join(arrays: list[Any]) -> Array | None:
+    return arrays[0] if len(arrays) == 1 or arrays[0] is None else np.concatenate(arrays)
+
+
+def stamps_of_table(table: Table) -> Array:
+    if table.n_columns != 1:
+        raise ValueError(f"{table.argument} must be one column, not {table.n_columns}.")
+    return as_stamps(table.argument, table.column(0))
+
+
+def read_alongside(
+    name: str,
+    value: Any,
+    form: str,
+    lengths: Sequence[int],
+    convert: Callable[[Table], Array],
+    ndim: int = 2,
+    of: str = "X",
+) -> Array:
+    """An argument with a row for each row of X: given like X, or once for series to share."""
+    if form in ("array", "list"):
+        # In a list, one column a series may be 1-D, as it may for a single series.
+        listed = _is_list_of_tables(value, ndim) or (
+            _is_list_of_tables(value, 1) and [len(each) for each in value] == list(lengths)
+        )
+        if listed or np.ndim(value) > ndim:
+            if len(value) != len(lengths):
+                raise ValueError(f"{name} has {len(value)} series, but X has {len(lengths)}.")
+            tables = [Table(f"{name}[{i}]", each) for i, each in enumerate(value)]
+        else:
+            tables = [Table(name, value)] * len(lengths)
+    else:
+        tables, lengths = [Table(name, value)], [sum(lengths)]
+    for table, length in zip(tables, lengths, strict=True):
+        if table.n_rows != length:
+            raise ValueError(
+                f"{table.argument} has {table.n_rows} rows, but {of} calls for {length}."
+            )
+    arrays = [convert(table) for table in tables]
+    if len({(array.shape[1:], array.dtype) for array in arrays}) > 1:
+        raise ValueError(f"The series in {name} differ in their columns.")
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _group(labels: Array) -> tuple[Array, tuple[Any, ...], list[int]]:
+    """Rows gathered by series, the series in order of first appearance."""
+    codes: dict[Any, int] = {}
+    numbered = np.array([codes.setdefault(label, len(codes)) for label in labels.tolist()])
+    for label, code in codes.items():
+        if is_missing(label):
+            raise ValueError(f"The series column is missing at row {(numbered == code).argmax()}.")
+    return np.argsort(numbered, kind="stable"), tuple(codes), np.bincount(numbered).tolist()
+
+
+def check_values(rows: Rows) -> None:
+    """Refuse infinite measurements, inputs that are not finite, and time that runs backwards."""
+    for start in range(0, rows.n_rows, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        if np.count_nonzero(bad := np.isinf(rows.z[block])):
+            row, column = np.argwhere(bad)[0].tolist()
+            name = rows.channel_names[column] if rows.channel_names else column
+            raise ValueError(
+                f"X is infinite at {rows.describe_row(start + row)}, in measurement column "
+                f"{name!r}. Mark a missing measurement with NaN."
+            )
+        if rows.n_inputs and (bad := ~np.isfinite(rows.u[block])).any():
+            row, column = np.argwhere(bad)[0].tolist()
+            raise ValueError(
+                f"The inputs u are NaN or infinite at {rows.describe_row(start + row)}, in input "
+                f"{column}. Inputs cannot be missing: fill them in first."
+            )
+        if rows.t is not None:
+            back = start + 1 + np.flatnonzero(np.diff(rows.t[start : start + _BLOCK + 1]) < 0)
+            if len(back) and len(back := np.setdiff1d(back, rows.starts)):
+                raise ValueError(
+                    f"Time runs backwards at {rows.describe_row(back[0])}, by "
+                    f"{rows.t[back[0] - 1] - rows.t[back[0]]:g}. Sort the rows by time; local "
+                    "times that cross a daylight-saving change need their time zone."
+                )

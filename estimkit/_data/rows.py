@@ -1,0 +1,130 @@
+"""The one form that data takes inside the library."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.types import Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Every series, end to end. The arrays may be the caller's own: never write to them.
+
+    Attributes
+    ----------
+    z : (n_rows, n_channels), NaN where missing.
+    u : (n_rows, n_inputs); no columns if there are no inputs.
+    t : (n_rows,) or None. Dates are seconds since `origins`, each series' first stamp.
+    starts : (n_series + 1,). Series i is rows ``starts[i]:starts[i + 1]``.
+    form : how the caller gave the series: "single", "array", "list" or "column".
+    order : for "column", the caller's row number of each row here.
+    labels : for "column", each series' label.
+    indexes : the pandas index of each frame that was given, or None for an array.
+    """
+
+    z: Array
+    u: Array
+    t: Array | None
+    starts: Array
+    form: str = "single"
+    order: Array | None = None
+    labels: tuple[Any, ...] | None = None
+    origins: Array | None = None
+    indexes: tuple[Any, ...] = field(default=(None,), repr=False)
+    channel_names: tuple[str, ...] | None = None
+    feature_names: tuple[str, ...] | None = None
+    n_features: int = 0
+    first_series: int = 0  # of a part, for messages
+
+    @classmethod
+    def of(cls, z: Array, u: Array | None = None, t: Array | None = None) -> "Rows":
+        """One series, from arrays that are already valid."""
+        u = np.zeros((len(z), 0)) if u is None else u
+        return cls(z, u, t, np.array([0, len(z)]), n_features=z.shape[1])
+
+    @property
+    def n_rows(self) -> int:
+        return self.z.shape[0]
+
+    @property
+    def n_channels(self) -> int:
+        return self.z.shape[1]
+
+    @property
+    def n_inputs(self) -> int:
+        return self.u.shape[1]
+
+    @property
+    def n_series(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def lengths(self) -> Array:
+        return self.starts[1:] - self.starts[:-1]
+
+    def span(self, series: int) -> slice:
+        return slice(int(self.starts[series]), int(self.starts[series + 1]))
+
+    def describe_row(self, row: int) -> str:
+        """Where a row is, in the caller's terms: "row 412 of series 3"."""
+        if self.form == "single":
+            return f"row {row}"
+        series = int(np.searchsorted(self.starts, row, side="right")) - 1
+        if self.labels is not None and self.order is not None:
+            return f"row {self.order[row]} (series {self.labels[series]!r})"
+        return f"row {row - self.starts[series]} of series {self.first_series + series}"
+
+    def restore(self, values: Array) -> Any:
+        """Per-row results in the shape, and the row order, that the caller's data had."""
+        if self.form == "array":
+            return values.reshape(self.n_series, self.n_rows // self.n_series, *values.shape[1:])
+        if self.form == "list":
+            return np.split(values, self.starts[1:-1])
+        if self.order is not None:
+            restored = np.empty_like(values)
+            restored[self.order] = values
+            return restored
+        return values
+
+    def per_row(self, name: str, stack: Array) -> Array:
+        """A per-step stack with one entry for each row here. Series may share one."""
+        if len(stack) == self.n_rows:
+            return stack if self.order is None else stack[self.order]
+        if (self.lengths == len(stack)).all():
+            return np.concatenate([stack] * self.n_series)
+        raise ValueError(
+            f"{name} is a stack of {len(stack)} matrices, one a step, but there are "
+            f"{self.n_rows} steps to run."
+        )
+
+    def detached(self) -> "Rows":
+        """A copy that the caller's later changes to their arrays cannot reach."""
+        t = None if self.t is None else self.t.copy()
+        return Rows(**{**self.__dict__, "z": self.z.copy(), "u": self.u.copy(), "t": t})
+
+    def with_measurements(self, z: Array) -> "Rows":
+        return replace(self, z=z)
+
+    def part(self, first: int, stop: int) -> "Rows":
+        """The series from `first` up to `stop`."""
+        rows = slice(self.starts[first], self.starts[stop])
+        return replace(
+            self,
+            z=self.z[rows],
+            u=self.u[rows],
+            t=None if self.t is None else self.t[rows],
+            starts=self.starts[first : stop + 1] - rows.start,
+            order=None if self.order is None else self.order[rows],
+            labels=self.labels and self.labels[first:stop],
+            first_series=self.first_series + first,
+            indexes=(None,),
+        )
+
+    def lagged(self, values: Array, initial: Array) -> Array:
+        """Each row's predecessor. `initial`, one a series or one for all, precedes the first."""
+        shifted = np.empty_like(values)
+        shifted[1:] = values[:-1]
+        shifted[self.starts[:-1]] = initial
+        return shifted
