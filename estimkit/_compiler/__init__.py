@@ -1,0 +1,1 @@
+"""A Python function, turned into machine code with its Jacobian."""

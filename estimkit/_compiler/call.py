@@ -1,0 +1,38 @@
+"""The one calling convention of model functions, on both sides of the compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from estimkit._compiler.struct import Matrix, Struct, Vector
+from estimkit._data.types import NO_INDICES, Array
+
+Body = Callable[[Array, Array, Array], Array]
+
+
+class Call(Struct):
+    """out[i] = function(x[i], now, params) for each row of x, and J at the last one if wanted."""
+
+    x: Matrix
+    now: Vector
+    params: Vector
+    out: Matrix
+    J: Matrix
+    G: Matrix  # only for a linear map: out[i] = J x[i] + G now
+
+
+class Definition(NamedTuple):
+    """A function in a form that runs on floats and on recording scalars alike.
+
+    `body(x, now, params)` gives a vector. `jacobian`, if there is one, gives the top left block
+    of the Jacobian in place of the derived one. `now` and `params` are typical values.
+    """
+
+    body: Body
+    n_in: int
+    n_out: int
+    now: Array
+    params: Array
+    jacobian: Body | None = None
+    angles: Array = NO_INDICES
