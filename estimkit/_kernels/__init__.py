@@ -1,0 +1,1 @@
+"""Compiled recursions on plain arrays."""

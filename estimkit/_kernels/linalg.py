@@ -1,0 +1,223 @@
+"""Small in-place matrix helpers. Each runs compiled, and in Python on recording scalars."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+
+from estimkit._compiler import graph
+from estimkit._compiler.intrinsics import gemm
+from estimkit._compiler.stage import OPTIONS, kernel
+from estimkit._data.types import Array
+
+# A pivot this small beside the numbers it was computed from is rounding, and counts as zero.
+PIVOT_TOLERANCE = 1e-13
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def select(condition: Any, a: Any, b: Any) -> Any:
+    """`a if condition else b`, in a form that can be traced."""
+    return graph.select(condition, a, b)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether work on `value` can be skipped. When tracing, only if it is always zero."""
+    return type(value) is not graph.Scalar and value == 0
+
+
+def multiply(out: Array, A: Array, B: Array) -> None:
+    """out = A B. Either may be a transpose."""
+    out[...] = A @ B
+
+
+def add_product(out: Array, A: Array, B: Array, weight: float) -> None:
+    """out += weight A B."""
+    out[...] = out + A @ B * weight
+
+
+overload(select, jit_options=OPTIONS)(
+    lambda condition, a, b: lambda condition, a, b: a if condition else b
+)
+overload(is_zero, jit_options=OPTIONS)(lambda value: lambda value: value == 0)
+overload(multiply, jit_options=OPTIONS)(
+    lambda out, A, B: lambda out, A, B: gemm(out, A, B, 1.0, 0.0)
+)
+overload(add_product, jit_options=OPTIONS)(
+    lambda out, A, B, weight: lambda out, A, B, weight: gemm(out, A, B, weight, 1.0)
+)
+
+
+@kernel
+def copy_vector(out: Array, a: Array) -> None:
+    for i in range(len(out)):
+        out[i] = a[i]
+
+
+@kernel
+def copy(out: Array, A: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = A[i, j]
+
+
+@kernel
+def scale(out: Array, A: Array, weight: float) -> None:
+    """out = weight A."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = weight * A[i, j]
+
+
+@kernel
+def add(out: Array, A: Array, weight: float) -> None:
+    """out += weight A."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] += weight * A[i, j]
+
+
+@kernel
+def fill(out: Array, diagonal: float) -> None:
+    """out = diagonal I."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = diagonal if i == j else 0.0
+
+
+@kernel
+def mirror(A: Array) -> None:
+    """Copy the lower triangle over the upper, so that A is symmetric to the last bit."""
+    for i in range(len(A)):
+        for j in range(i):
+            A[j, i] = A[i, j]
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    result = 0.0
+    for i in range(len(a)):
+        result += a[i] * b[i]
+    return result
+
+
+@kernel
+def trace(A: Array) -> float:
+    result = 0.0
+    for i in range(len(A)):
+        result += A[i, i]
+    return result
+
+
+@kernel
+def is_finite(a: Array) -> bool:
+    zero = 0.0
+    for i in range(len(a)):
+        zero += 0.0 * a[i]
+    return zero == 0.0
+
+
+@kernel
+def wrap(x: Array, angles: Array) -> None:
+    """Bring the listed entries into [-π, π]. One that is there already is unchanged."""
+    for i in range(len(angles)):
+        x[angles[i]] -= 2 * np.pi * np.floor(x[angles[i]] / (2 * np.pi) + 0.5)
+
+
+@kernel
+def difference(out: Array, a: Array, b: Array, angles: Array) -> None:
+    for i in range(len(out)):
+        out[i] = a[i] - b[i]
+    wrap(out, angles)
+
+
+@kernel
+def factor(S: Array, floor: Array, L: Array, inverse_pivots: Array) -> None:
+    """S = L D Lᵀ for a covariance that may be singular. L's unit diagonal is not stored.
+
+    A pivot at or below its floor is dropped: its entry of D⁻¹ and its column of L are zero.
+    `solve` then applies a generalised inverse, which ignores that variable.
+    """
+    for i in range(len(S)):
+        for j in range(i + 1):
+            L[i, j] = S[i, j]
+    for j in range(len(S)):
+        inverse_pivots[j] = select(L[j, j] > floor[j], 1.0 / L[j, j], 0.0)
+        for i in range(j + 1, len(S)):
+            L[j, i] = L[i, j]  # the unscaled column, laid along a row for the loop below
+            L[i, j] *= inverse_pivots[j]
+            weight = L[i, j]
+            if not is_zero(weight):
+                for k in range(j + 1, i + 1):
+                    L[i, k] -= weight * L[j, k]
+
+
+@kernel
+def subtract_row(B: Array, i: int, j: int, weight: float) -> None:
+    if not is_zero(weight):
+        target, source = B[i], B[j]
+        for k in range(len(target)):
+            target[k] -= weight * source[k]
+
+
+@kernel
+def back_substitute(L: Array, B: Array) -> None:
+    """B = L⁻ᵀ B, for a unit lower triangle."""
+    for j in range(len(B) - 1, -1, -1):
+        for i in range(j + 1, len(B)):
+            subtract_row(B, j, i, L[i, j])
+
+
+@kernel
+def solve(L: Array, inverse_pivots: Array, B: Array) -> None:
+    """B = S⁻¹ B, from `factor`."""
+    for i in range(len(B)):
+        if not is_zero(inverse_pivots[i]):
+            for j in range(i):
+                subtract_row(B, i, j, L[i, j])
+    for i in range(len(B)):
+        for k in range(B.shape[1]):
+            B[i, k] *= inverse_pivots[i]
+    back_substitute(L, B)
+
+
+@kernel
+def whiten(L: Array, inverse_pivots: Array, v: Array, w: Array) -> float:
+    """w = L⁻¹ v, from `factor`; gives vᵀ S⁻¹ v."""
+    distance = 0.0
+    for i in range(len(v)):
+        rest = v[i]
+        for j in range(i):
+            rest -= L[i, j] * w[j]
+        w[i] = rest
+        distance += rest * rest * inverse_pivots[i]
+    return distance
+
+
+@kernel
+def log_determinant(inverse_pivots: Array) -> tuple[float, float]:
+    """The log of the product of the pivots that `factor` kept, and their number."""
+    total, rank = 0.0, 0.0
+    for i in range(len(inverse_pivots)):
+        if not is_zero(inverse_pivots[i]):
+            kept = inverse_pivots[i] > 0.0
+            total -= np.log(select(kept, inverse_pivots[i], 1.0))
+            rank += select(kept, 1.0, 0.0)
+    return total, rank
+
+
+@kernel
+def cholesky(P: Array, chol: Array) -> None:
+    """The lower factor of a covariance that may be singular, with a zero column for each null."""
+    for j in range(len(P)):
+        pivot = P[j, j]
+        for k in range(j):
+            pivot -= chol[j, k] * chol[j, k]
+        kept = pivot > 1e-15 * P[j, j]
+        chol[j, j] = np.sqrt(select(kept, pivot, 0.0))
+        inverse = select(kept, 1.0 / chol[j, j], 0.0)
+        for i in range(j + 1, len(P)):
+            rest = P[i, j]
+            for k in range(j):
+                rest -= chol[i, k] * chol[j, k]
+            chol[i, j] = rest * inverse
+            chol[j, i] = 0.0

@@ -1,0 +1,80 @@
+"""From the filter's Q and R to the covariances of one step and one row."""
+
+from __future__ import annotations
+
+from estimkit._compiler.intrinsics import run
+from estimkit._compiler.stage import Stage, kernel
+from estimkit._compiler.struct import Matrix, Routine, Scratch, Struct, Vector
+from estimkit._data.covariance import ROUNDING
+from estimkit._kernels.linalg import copy, factor, scale, select
+from estimkit._kernels.status import BAD_NOISE, BAD_Q, BAD_R
+from estimkit._kernels.sweep import DT
+
+
+class Noise(Struct):
+    now: Vector
+    Q: Matrix
+    step_Q: Matrix
+    R: Matrix
+    per: float  # the length of time that Q is for, or 0 if it is for any step
+    mapped: int  # whether `noise_function` fills step_Q
+    varies: int  # whether step_Q can change while dt does not
+    last_dt: float  # NaN when step_Q is out of date
+    Q_function: Routine
+    noise_function: Routine
+    R_function: Routine
+    check_Q: Routine
+    check_noise: Routine
+    check_R: Routine
+
+
+@kernel
+def process_noise(s: Noise) -> int:
+    dt = s.now[DT]
+    if dt == s.last_dt and not s.varies:
+        return 0
+    status = run(s.Q_function) or BAD_Q * run(s.check_Q)
+    if status:
+        return status
+    if not s.mapped:
+        scale(s.step_Q, s.Q, dt / s.per if s.per > 0 else 1.0)
+    else:
+        status = run(s.noise_function) or BAD_NOISE * run(s.check_noise)
+        if status:
+            return status
+    s.last_dt = dt
+    return 0
+
+
+@kernel
+def measurement_noise(s: Noise) -> int:
+    return run(s.R_function) or BAD_R * run(s.check_R)
+
+
+@Stage
+def both_noises(s: Noise) -> int:
+    return process_noise(s) or measurement_noise(s)
+
+
+class Check(Struct):
+    A: Matrix
+    padded: Scratch
+    L: Scratch
+    work: Scratch  # two rows
+
+
+@Stage
+def check_covariance(s: Check) -> int:
+    """1 unless a function's result is finite, symmetric and positive semidefinite."""
+    A, good = s.A, 1.0
+    copy(s.padded, A)
+    for i in range(len(A)):
+        s.padded[i, i] += ROUNDING * A[i, i] + 1e-300
+        s.work[0, i] = 0.0
+        for j in range(i):
+            skew = A[i, j] - A[j, i]
+            good = select(skew * skew <= ROUNDING**2 * A[i, i] * A[j, j], good, 0.0)
+    factor(s.padded, s.work[0], s.L, s.work[1])
+    for i in range(len(A)):
+        good = select(s.work[1, i] > 0.0, good, 0.0)
+    return select(good > 0.0, 0, 1)

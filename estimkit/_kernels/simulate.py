@@ -1,0 +1,60 @@
+"""Drawing states and measurements from a model."""
+
+from __future__ import annotations
+
+from estimkit._compiler.intrinsics import run
+from estimkit._compiler.stage import Stage, kernel
+from estimkit._compiler.struct import IntVector, Matrix, Routine, Struct, Vector
+from estimkit._data.types import Array
+from estimkit._kernels.linalg import cholesky, copy_vector, dot, is_finite, wrap
+from estimkit._kernels.noise import Noise, measurement_noise, process_noise
+from estimkit._kernels.status import BAD_MEASUREMENT, BAD_TRANSITION
+from estimkit._kernels.sweep import DT
+
+
+class Simulation(Struct):
+    noise: Noise
+    stands_still: int
+    f: Routine
+    h: Routine
+    x: Vector
+    x_next: Vector
+    z: Vector
+    state_angles: IntVector
+    angles: IntVector
+    w: Vector  # standard normal draws
+    v: Vector
+    chol_Q: Matrix
+    chol_R: Matrix
+
+
+@kernel
+def perturb(x: Array, chol: Array, draws: Array, angles: Array) -> None:
+    for i in range(len(x)):
+        x[i] += dot(chol[i], draws)
+    wrap(x, angles)
+
+
+@Stage
+def move(s: Simulation) -> int:
+    if s.noise.now[DT] == 0.0 and s.stands_still:
+        return 0
+    status = process_noise(s.noise) or run(s.f)
+    if status:
+        return status
+    if not is_finite(s.x_next):
+        return BAD_TRANSITION
+    cholesky(s.noise.step_Q, s.chol_Q)
+    perturb(s.x_next, s.chol_Q, s.w, s.state_angles)
+    copy_vector(s.x, s.x_next)
+    return 0
+
+
+@Stage
+def measure(s: Simulation) -> int:
+    status = measurement_noise(s.noise) or run(s.h)
+    if status:
+        return status
+    cholesky(s.noise.R, s.chol_R)
+    perturb(s.z, s.chol_R, s.v, s.angles)
+    return 0 if is_finite(s.z) else BAD_MEASUREMENT
