@@ -1,0 +1,23 @@
+"""Models: how a system moves and how it is measured."""
+
+from estimkit.models._linear import LinearModel
+from estimkit.models._model import Model
+from estimkit.models._motion import (
+    ConstantAcceleration,
+    ConstantVelocity,
+    CoordinatedTurn,
+    RandomWalk,
+)
+from estimkit.models._sensors import PositionSensor, RadarSensor, polar_to_cartesian
+
+__all__ = [
+    "ConstantAcceleration",
+    "ConstantVelocity",
+    "CoordinatedTurn",
+    "LinearModel",
+    "Model",
+    "PositionSensor",
+    "RadarSensor",
+    "RandomWalk",
+    "polar_to_cartesian",
+]

@@ -1,0 +1,157 @@
+"""What every model shares, and the checked description that each one turns into."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from estimkit._data.checks import as_finite, check_choice, check_flag, check_number, listing
+from estimkit._data.pickling import PicklesFunctions
+from estimkit._data.types import Array
+
+
+class Shape(NamedTuple):
+    """All that a model needs to know about the data."""
+
+    n_channels: int | None
+    n_inputs: int = 0
+    stamped: bool = False
+    channel_names: tuple[str, ...] | None = None
+
+    def describe_channels(self) -> str:
+        names = f" ({listing(self.channel_names)})" if self.channel_names else ""
+        return f"X has {self.n_channels} measurement column{'s' * (self.n_channels != 1)}{names}"
+
+
+class Params:
+    """A model's parameters, laid end to end in one vector."""
+
+    def __init__(self, params: Mapping[str, Any] | None) -> None:
+        if not isinstance(params, Mapping | None):
+            raise ValueError(f"params must be a dict from names to numbers, not {params!r}.")
+        self.places: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        values: list[float] = []
+        for name, value in (params or {}).items():
+            if not isinstance(name, str) or name in (
+                "x",
+                "u",
+                "t",
+                "dt",
+                "Q",
+                "R",
+                "x0",
+                "P0",
+                "params",
+            ):
+                raise ValueError(f"params cannot use the name {name!r}, which is reserved.")
+            array = as_finite(f"params[{name!r}]", value)
+            self.places[name] = (slice(len(values), len(values) + array.size), array.shape)
+            values += array.ravel().tolist()
+        self.values = np.array(values, dtype=np.float64)
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        return [i for name in names for i in range(len(self.values))[self.places[name][0]]]
+
+    def labels(self) -> list[str]:
+        """A name for each entry of the vector: "k", or "gains[2]" within an array."""
+        return [
+            name + (str(list(index)) if shape else "")
+            for name, (_, shape) in self.places.items()
+            for index in np.ndindex(shape)
+        ]
+
+    def as_dict(self, values: Array, names: Sequence[str] | None = None) -> dict[str, Any]:
+        return {
+            name: values[place].reshape(shape).copy() if shape else float(values[place][0])
+            for name, (place, shape) in self.places.items()
+            if names is None or name in names
+        }
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model's arguments, checked. It has either f or F (with B), and either h or H."""
+
+    state_names: tuple[str, ...]
+    params: Params
+    dt: float | None
+    continuous: bool
+    hold: str
+    noise: Callable[..., Any] | None
+    angle_states: Array
+    angle_measurements: Any
+    substeps: int = 1
+    f: Callable[..., Any] | None = None
+    h: Callable[..., Any] | None = None
+    f_jacobian: Callable[..., Any] | None = None
+    h_jacobian: Callable[..., Any] | None = None
+    F: Any = None
+    B: Any = None
+    H: Any = None
+    noise_size: int | None = None  # the size of the matrix that `noise` takes, if it is known
+
+    @property
+    def n_states(self) -> int:
+        return len(self.state_names)
+
+
+class Component(PicklesFunctions, BaseEstimator):
+    """Has `get_params` and `set_params`, clones and pickles."""
+
+    def _identity(self) -> Any:
+        return list(self.__dict__.values())
+
+
+class BaseModel(Component):
+    def _describe(self, shape: Shape) -> Description:
+        raise NotImplementedError
+
+
+def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
+    """The fields of a Description that Model and LinearModel share."""
+    check_choice("hold", model.hold, ("current", "previous", "linear"))
+    if model.noise is not None and not callable(model.noise):
+        raise ValueError(f"noise must be a function noise(Q, x, dt), not {model.noise!r}.")
+    return {
+        "state_names": state_names,
+        "params": Params(model.params),
+        "dt": None if model.dt is None else check_number("dt", model.dt, 0, ends="(]"),
+        "continuous": check_flag("continuous", model.continuous),
+        "hold": model.hold,
+        "noise": model.noise,
+        "angle_states": locate("angle_states", model.angle_states, len(state_names), state_names),
+        "angle_measurements": model.angle_measurements,
+    }
+
+
+def name_states(states: Any) -> tuple[str, ...]:
+    if isinstance(states, Integral) and not isinstance(states, bool) and int(states) > 0:
+        return tuple(f"x{i}" for i in range(int(states)))
+    if np.ndim(states) != 1 or not len(states) or not all(isinstance(s, str) for s in states):
+        raise ValueError(f"states must be a positive count or a list of names, not {states!r}.")
+    if len(set(states)) < len(states):
+        raise ValueError(f"states has a repeated name: {listing(states)}.")
+    return tuple(map(str, states))
+
+
+def locate(argument: str, entries: Any, size: int, names: Sequence[str] | None) -> Array:
+    """The positions of entries that are given by name or by position."""
+    positions = set()
+    for entry in [entries] if isinstance(entries, str | Integral) else entries:
+        if isinstance(entry, str) and names and entry in names:
+            positions.add(names.index(entry))
+        elif (
+            isinstance(entry, Integral)
+            and not isinstance(entry, bool)
+            and -size <= int(entry) < size
+        ):
+            positions.add(int(entry) % size)
+        else:
+            known = f"one of {listing(names)} or " if names else ""
+            raise ValueError(
+                f"{argument} has {entry!r}, which is not {known}a position below {size}."
+            )
+    return np.array(sorted(positions), dtype=np.int64)

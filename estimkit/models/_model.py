@@ -1,0 +1,82 @@
+"""A model written as two plain functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from estimkit._data.checks import check_count
+from estimkit.models._base import BaseModel, Description, Shape, describe_common, name_states
+
+
+@dataclass(eq=False, repr=False)
+class Model(BaseModel):
+    """A system's motion and its measurements, as ordinary Python functions.
+
+    A function takes the state first, as a 1-D array. It gets the inputs `u`, the time `t`, the
+    step `dt` and the entries of `params` by naming them as arguments.
+
+    Parameters
+    ----------
+    f : callable
+        The next state, or with `continuous=True` the state's derivative.
+    h : callable
+        The measurements that the state would give without noise.
+    states : int or list of str
+        The number of states, or their names.
+    params : dict, optional
+        Numbers or arrays by name. Tuners can learn them.
+    dt : float, optional
+        The time between rows that have no time stamps, and the time that `Q` is for.
+    continuous : bool, default=False
+        Integrate `f` over each step with the classical Runge-Kutta method.
+    substeps : int, default=1
+        Runge-Kutta steps between rows.
+    hold : {"current", "previous", "linear"}, default="current"
+        Which input drives the step into row k: row k's, row k-1's, or a ramp between them (for
+        a discrete model, their mean). `h` always sees row k's.
+    noise : callable, optional
+        ``noise(Q, x, dt)`` gives the covariance that a step adds, so that the filter's `Q` can be
+        a few physical numbers. Without it, `Q` is that covariance for a step of `dt`.
+    angle_states, angle_measurements : list of str or int, default=()
+        The entries that are angles in radians. Estimates of them lie in [-π, π].
+    f_jacobian, h_jacobian : callable, optional
+        The Jacobian of `f` or `h` with respect to the state, to use instead of the derived one.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> def spring(x, k):
+    ...     return [x[1], -k * x[0]]
+    >>> model = ek.Model(spring, lambda x: x[0], ["position", "velocity"],
+    ...                  params={"k": 4.0}, continuous=True, dt=0.1)
+    >>> ek.ExtendedKalmanFilter(model, Q=1e-4, R=0.01).predict([1.0, 0.98, 0.92]).shape
+    (3, 2)
+    """
+
+    f: Callable[..., Any]
+    h: Callable[..., Any]
+    states: int | Sequence[str]
+    _: KW_ONLY
+    params: Mapping[str, Any] | None = None
+    dt: float | None = None
+    continuous: bool = False
+    substeps: int = 1
+    hold: str = "current"
+    noise: Callable[..., Any] | None = None
+    angle_states: Sequence[str | int] = ()
+    angle_measurements: Sequence[str | int] = ()
+    f_jacobian: Callable[..., Any] | None = None
+    h_jacobian: Callable[..., Any] | None = None
+
+    def _describe(self, shape: Shape) -> Description:
+        functions = {name: getattr(self, name) for name in ("f", "h", "f_jacobian", "h_jacobian")}
+        for name, function in functions.items():
+            if not callable(function) and (function is not None or name in ("f", "h")):
+                raise ValueError(
+                    f"{name} must be a function, not {function!r}. For matrices, use LinearModel."
+                )
+        common = describe_common(self, name_states(self.states))
+        substeps = check_count("substeps", self.substeps)
+        if substeps != 1 and not self.continuous:
+            raise ValueError(f"substeps={substeps} needs continuous=True.")
+        return Description(**common, **functions, substeps=substeps)

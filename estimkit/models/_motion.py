@@ -1,0 +1,239 @@
+"""Ready-made motion models, exact for a step of any length."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from estimkit._data.checks import check_choice, check_count
+from estimkit._data.types import Array
+from estimkit.models._base import BaseModel, Description, Shape
+from estimkit.models._linear import LinearModel
+from estimkit.models._model import Model
+from estimkit.models._sensors import PositionSensor, Sensor
+
+
+@dataclass(eq=False, repr=False)
+class RandomWalk(BaseModel):
+    """One state for each channel, which drifts by `Q` and is measured directly.
+
+    This is the model of a filter that is given none. States take the names of X's columns.
+
+    Parameters
+    ----------
+    n_dims : int, optional
+        The number of channels. The default takes it from the data.
+    dt : float, optional
+        As for `Model`.
+    angle_states : list of str or int, default=()
+        The channels that are angles in radians.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> compass = ek.KalmanFilter(ek.models.RandomWalk(angle_states=[0]), Q=0.01, R=0.01)
+    >>> compass.predict([3.1, -3.1]).round(2).ravel()
+    array([ 3.1 , -3.13])
+    """
+
+    n_dims: int | None = None
+    _: KW_ONLY
+    dt: float | None = None
+    angle_states: Sequence[str | int] = ()
+
+    def _describe(self, shape: Shape) -> Description:
+        n = (shape.n_channels or 1) if self.n_dims is None else check_count("n_dims", self.n_dims)
+        if shape.n_channels not in (None, n):
+            raise ValueError(f"n_dims is {n}, but {shape.describe_channels()}.")
+        description = LinearModel(
+            np.eye(n),
+            np.eye(n),
+            states=shape.channel_names or n,
+            dt=self.dt,
+            angle_states=self.angle_states,
+        )._describe(shape)
+        return replace(description, angle_measurements=description.angle_states.tolist())
+
+
+def _chain(order: int, dt: Any) -> Array:
+    """The step of a value and its first order - 1 derivatives."""
+    span = range(order)
+    return np.array(
+        [[dt ** (j - i) / math.factorial(j - i) if j >= i else 0.0 for j in span] for i in span]
+    )
+
+
+def _chain_noise(kind: str, i: int, j: int, dt: Any) -> Any:
+    """The covariance of the i-th and j-th integrals, over one step, of a unit disturbance."""
+    if kind == "piecewise":
+        return dt ** (i + j) / (math.factorial(i) * math.factorial(j))
+    return dt ** (i + j - 1) / (math.factorial(i - 1) * math.factorial(j - 1) * (i + j - 1))
+
+
+def _state_names(n_dims: int, order: int) -> list[str]:
+    axes = "xyz"[:n_dims] if n_dims <= 3 else [f"x{i}" for i in range(n_dims)]
+    return [prefix + axis for prefix in ("", "v", "a")[:order] for axis in axes]
+
+
+def _noise(kind: str | None, sources: list[tuple[int, int]]) -> Callable[..., Array] | None:
+    """`sources` gives each state's disturbance, and how many times it is integrated."""
+    check_choice("noise", kind, ("continuous", "piecewise", None))
+    if kind is None:
+        return None
+    return lambda Q, x, dt: np.array(
+        [[Q[a, b] * _chain_noise(kind, i, j, dt) for b, j in sources] for a, i in sources]
+    )
+
+
+def _sensors(sensor: Any) -> list[Sensor]:
+    listed = list(sensor) if isinstance(sensor, list | tuple) else [sensor or PositionSensor()]
+    if not listed or not all(isinstance(each, Sensor) for each in listed):
+        raise ValueError(
+            f"sensor must be a PositionSensor, a RadarSensor or a list of them, not {sensor!r}. "
+            "For a sensor of your own, write a Model."
+        )
+    return copy.deepcopy(listed)
+
+
+def _with_sensors(
+    model: Any,
+    shape: Shape,
+    n_dims: int,
+    names: list[str],
+    sources: list[tuple[int, int]],
+    **step: Any,
+) -> Description:
+    """A description from the motion, given as F or as f, and the model's sensors."""
+    sensors = _sensors(model.sensor)
+    angles = [is_angle for sensor in sensors for is_angle in sensor._angles(n_dims)]
+    if shape.n_channels not in (None, len(angles)):
+        raise ValueError(
+            f"{type(model).__name__} in {n_dims} dimensions has {len(angles)} channels from its "
+            f"sensor, but {shape.describe_channels()}."
+        )
+
+    def h(x: Array) -> list[Any]:
+        return [z for s in sensors for z in s._measure(x[:n_dims], x[n_dims : 2 * n_dims])]
+
+    noise = _noise(model.noise, sources)
+    description = Model(
+        h, h, names, dt=model.dt, noise=noise, angle_measurements=np.flatnonzero(angles).tolist()
+    )._describe(shape)
+    changes = {"f": None, **step, "noise_size": noise and max(sources)[0] + 1}
+    if all(isinstance(sensor, PositionSensor) for sensor in sensors):
+        changes.update(h=None, H=np.vstack([np.eye(n_dims, len(names))] * len(sensors)))
+    return replace(description, **changes)
+
+
+@dataclass(eq=False, repr=False)
+class _Kinematic(BaseModel):
+    n_dims: int | None = None
+    _: KW_ONLY
+    dt: float | None = None
+    sensor: Sensor | Sequence[Sensor] | None = None
+    noise: str | None = "continuous"
+
+    _order: ClassVar[int]
+
+    def _describe(self, shape: Shape) -> Description:
+        if self.n_dims is not None:
+            n_dims = check_count("n_dims", self.n_dims)
+        elif self.sensor is None or isinstance(self.sensor, PositionSensor):
+            n_dims = shape.n_channels or 1
+        else:
+            raise ValueError(
+                f"Give {type(self).__name__} its n_dims, which its sensor leaves open."
+            )
+        order = self._order
+        sources = [(axis, order - level) for level in range(order) for axis in range(n_dims)]
+        return _with_sensors(
+            self,
+            shape,
+            n_dims,
+            _state_names(n_dims, order),
+            sources,
+            F=lambda dt: np.kron(_chain(order, dt), np.eye(n_dims)),
+        )
+
+
+class ConstantVelocity(_Kinematic):
+    """Straight motion with random acceleration. The states are x, y, ..., then vx, vy, ....
+
+    Parameters
+    ----------
+    n_dims : int, optional
+        The default is one dimension for each column of X, when positions are measured.
+    dt : float, optional
+        The time between rows that have no time stamps. The default is 1.
+    sensor : PositionSensor, RadarSensor or a list of them, optional
+        The default measures the position. A list gives each sensor's channels in turn.
+    noise : {"continuous", "piecewise", None}, default="continuous"
+        What the filter's `Q` is. "continuous": the intensity of white acceleration, of shape
+        (n_dims, n_dims). "piecewise": the covariance of an acceleration that is constant over
+        each step. None: the covariance of all the states, as for `Model`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> tracker = ek.KalmanFilter(ek.models.ConstantVelocity(2), Q=0.1, R=1e-4)
+    >>> tracker.predict([[0, 0], [1, 2], [3, 6]], t=[0, 1, 3])[-1].round(2)
+    array([3., 6., 1., 2.])
+    """
+
+    _order = 2
+
+
+class ConstantAcceleration(_Kinematic):
+    """Motion with random jerk. The states are x, y, ..., then vx, vy, ..., then ax, ay, ....
+
+    It takes the arguments of `ConstantVelocity`, with `Q` describing the jerk.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> falling = ek.KalmanFilter(ek.models.ConstantAcceleration(1), Q=0.0, R=1e-2)
+    >>> falling.predict([5.0, 20.0, 45.0, 80.0])[-1].round(1)
+    array([80., 40., 10.])
+    """
+
+    _order = 3
+
+
+def _turn(x: Array, dt: float) -> list[Any]:
+    px, py, vx, vy, rate = x
+    angle = rate * dt
+    # The chord points half-way round the turn. Written so, nothing is divided by the rate.
+    chord, cos, sin = dt * np.sinc(angle / (2 * np.pi)), np.cos(angle / 2), np.sin(angle / 2)
+    mx, my = cos * vx - sin * vy, sin * vx + cos * vy
+    return [px + chord * mx, py + chord * my, cos * mx - sin * my, sin * mx + cos * my, rate]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class CoordinatedTurn(BaseModel):
+    """A turn at constant speed in the plane. The states are x, y, vx, vy and turn_rate.
+
+    `Q` has shape (3, 3): the acceleration in x and in y, and the turn rate's change. The noise
+    is that of straight motion, as is usual.
+
+    Parameters
+    ----------
+    dt, sensor, noise
+        As for `ConstantVelocity`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> model = ek.models.CoordinatedTurn(dt=0.5)
+    >>> tracker = ek.UnscentedKalmanFilter(model, Q=[0.1, 0.1, 1e-3], R=1.0)
+    """
+
+    dt: float | None = None
+    sensor: Sensor | Sequence[Sensor] | None = None
+    noise: str | None = "continuous"
+
+    def _describe(self, shape: Shape) -> Description:
+        sources = [(0, 2), (1, 2), (0, 1), (1, 1), (2, 1)]
+        return _with_sensors(self, shape, 2, [*_state_names(2, 2), "turn_rate"], sources, f=_turn)
