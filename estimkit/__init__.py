@@ -1,0 +1,52 @@
+"""State estimation with scikit-learn's API: filters that learn their own noise."""
+
+from estimkit import datasets, metrics, models, plotting
+from estimkit._data.errors import FallbackWarning, FilterError
+from estimkit.filters import (
+    CentralDifferenceKalmanFilter,
+    CombinedKalmanFilter,
+    CubatureKalmanFilter,
+    CubatureQuadratureKalmanFilter,
+    Estimates,
+    ExtendedKalmanFilter,
+    Forecast,
+    GaussHermiteKalmanFilter,
+    HInfinityFilter,
+    InformationFilter,
+    KalmanFilter,
+    RiskSensitiveCQKF,
+    Sample,
+    SteadyStateKalmanFilter,
+    Stream,
+    UnscentedKalmanFilter,
+)
+from estimkit.models import LinearModel, Model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CentralDifferenceKalmanFilter",
+    "CombinedKalmanFilter",
+    "CubatureKalmanFilter",
+    "CubatureQuadratureKalmanFilter",
+    "Estimates",
+    "ExtendedKalmanFilter",
+    "FallbackWarning",
+    "FilterError",
+    "Forecast",
+    "GaussHermiteKalmanFilter",
+    "HInfinityFilter",
+    "InformationFilter",
+    "KalmanFilter",
+    "LinearModel",
+    "Model",
+    "RiskSensitiveCQKF",
+    "Sample",
+    "SteadyStateKalmanFilter",
+    "Stream",
+    "UnscentedKalmanFilter",
+    "datasets",
+    "metrics",
+    "models",
+    "plotting",
+]

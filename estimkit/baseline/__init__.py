@@ -1,0 +1,1 @@
+"""The same filters, run through filterpy."""

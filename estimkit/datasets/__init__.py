@@ -1,0 +1,1 @@
+"""Seeded scenarios and small data."""

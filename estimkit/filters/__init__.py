@@ -1,0 +1,36 @@
+"""Filters: estimators that hold a model and its noise, and estimate states."""
+
+from estimkit.filters._combined import CombinedKalmanFilter
+from estimkit.filters._estimates import Estimates, Forecast, Sample
+from estimkit.filters._h_infinity import HInfinityFilter
+from estimkit.filters._information import InformationFilter
+from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
+from estimkit.filters._sigma_points import (
+    CentralDifferenceKalmanFilter,
+    CubatureKalmanFilter,
+    CubatureQuadratureKalmanFilter,
+    GaussHermiteKalmanFilter,
+    RiskSensitiveCQKF,
+    UnscentedKalmanFilter,
+)
+from estimkit.filters._steady_state import SteadyStateKalmanFilter
+from estimkit.filters._stream import Stream
+
+__all__ = [
+    "CentralDifferenceKalmanFilter",
+    "CombinedKalmanFilter",
+    "CubatureKalmanFilter",
+    "CubatureQuadratureKalmanFilter",
+    "Estimates",
+    "ExtendedKalmanFilter",
+    "Forecast",
+    "GaussHermiteKalmanFilter",
+    "HInfinityFilter",
+    "InformationFilter",
+    "KalmanFilter",
+    "RiskSensitiveCQKF",
+    "Sample",
+    "SteadyStateKalmanFilter",
+    "Stream",
+    "UnscentedKalmanFilter",
+]

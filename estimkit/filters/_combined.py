@@ -1,0 +1,86 @@
+"""The combined Kalman filter: one group of channels, then another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimkit._data.types import Array
+from estimkit._kernels import staged
+from estimkit._kernels.tape import tape
+from estimkit.filters._engine import Clock
+from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit.models._base import locate
+from estimkit.models._wiring import Settings, Steps, Table
+
+
+class _StagedEngine(GaussianEngine):
+    may_settle = False
+
+    def split(self, stages: Array) -> None:
+        n, m = self.system.n_states, len(stages)
+        self._kept = [(buffer, buffer.copy()) for buffer in self.prior.named().values()]
+        self.staged = s = staged.Staged(
+            gaussian=self.gaussian,
+            update=self.update,
+            stages=stages,
+            kept_prior=tape(self._kept),
+            S=np.zeros((m, m)),
+            Kt=np.zeros((m, n)),
+            **{name: np.zeros(m) for name in ("z", "expected", "innovation")},
+        )
+        self.update = staged.update_in_stages.bind(s)
+        self.outputs.update(
+            measurement_mean=s.expected,
+            measurement_cov=s.S,
+            innovation=s.innovation,
+            gain_transposed=s.Kt,
+            nis=s.view("distance"),
+        )
+
+    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+        across = self.staged.stages[:, None] != self.staged.stages
+        if isinstance(settings.R, np.ndarray) and (settings.R * across).any():
+            raise ValueError(
+                "R correlates channels of different stages, which CombinedKalmanFilter cannot use."
+            )
+        return super().load(settings, steps)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class CombinedKalmanFilter(GaussianFilter):
+    """An extended filter that updates on most channels first, and then on the rest.
+
+    The second stage is linearised at the result of the first. With a `RadarSensor` this is the
+    combined filter that Bizup and Brown study, under either `linearization`. Each channel's
+    innovation and gain are those of its own stage, and the stages' noises must be uncorrelated.
+
+    Parameters
+    ----------
+    second_stage : list of str or int, default=(-1,)
+        The channels of the second stage. The last is a radar's range rate.
+
+    It takes the arguments of `KalmanFilter`, except `outliers` and a diffuse `P0`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> radar = ek.models.RadarSensor(cartesian=True, linearization="alternative")
+    >>> combined = ek.CombinedKalmanFilter(ek.models.ConstantVelocity(2, sensor=radar))
+    """
+
+    second_stage: Sequence[str | int] = (-1,)
+
+    def _check_setup(self, setup: GaussianSetup) -> None:
+        self._refuse("outliers")
+        if setup.options.diffuse:
+            raise ValueError('CombinedKalmanFilter does not take P0="diffuse".')
+        m = setup.system.n_channels
+        second = locate("second_stage", self.second_stage, m, setup.shape.channel_names)
+        setup.extra = np.isin(np.arange(m), second).astype(np.int64)
+
+    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
+        engine = _StagedEngine(setup.system, setup.options, clock)
+        engine.split(setup.extra)
+        return engine

@@ -1,0 +1,176 @@
+"""What `filter`, `smooth`, `forecast` and `sample` give back."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+
+# Each public name, and the engine output behind it.
+_FILTERED = {
+    "mean": "mean",
+    "cov": "cov",
+    "predicted_mean": "predicted_mean",
+    "predicted_cov": "predicted_cov",
+    "innovation": "innovation",
+    "innovation_cov": "measurement_cov",
+    "gain": "gain_transposed",
+    "outlier": "outlier",
+    "probabilities": "probabilities",
+    "effective_sample_size": "effective_sample_size",
+    "information": "information",
+    "q": "q",
+    "Q": "adapted_Q",
+    "R": "adapted_R",
+}
+_SMOOTHED = {
+    **_FILTERED,
+    "mean": "smoothed_mean",
+    "cov": "smoothed_cov",
+    "lag_one_cov": "lag_one_cov",
+}
+
+
+class Estimates:
+    """A filter's or a smoother's results. Those not yet read may be computed on first use.
+
+    For several series, each attribute is a list or has a leading axis, as X was or had.
+
+    Attributes
+    ----------
+    mean, std : array of shape (n_steps, n_states)
+    cov : array of shape (n_steps, n_states, n_states)
+    predicted_mean, predicted_cov
+        The state before each row's update.
+    innovation : array of shape (n_steps, n_channels)
+        The measurement less its prediction; NaN where the measurement is missing.
+    innovation_cov : array of shape (n_steps, n_channels, n_channels)
+    gain : array of shape (n_steps, n_states, n_channels)
+        Zero in the column of a missing measurement.
+    log_likelihood : float
+        The total over all rows and series.
+    outlier : bool array of shape (n_steps,)
+        The rows that outlier handling dropped or down-weighted.
+    lag_one_cov : array of shape (n_steps, n_states, n_states)
+        From `smooth`: the covariance of the state at each row with the state before it.
+    probabilities : array of shape (n_steps, n_filters)
+        From `IMM` and `MMAE`.
+    effective_sample_size : array of shape (n_steps,)
+        From `ParticleFilter`.
+    information : array of shape (n_steps, n_states, n_states)
+        From `InformationFilter`: the inverse of the filtered covariance.
+    q : array of shape (n_steps, n_filters)
+        From `OAE`.
+    Q, R : arrays with one matrix a row
+        From `CovarianceMatching`: the estimates after each row.
+    state_names : tuple of str
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        state_names: tuple[str, ...],
+        log_likelihood: float,
+        smoothed: bool,
+        available: Collection[str],
+        arrays: dict[str, Array],
+        compute: Callable[[list[str]], dict[str, Array]] | None,
+    ) -> None:
+        self.state_names = state_names
+        self.log_likelihood = log_likelihood
+        self._rows = rows
+        self._sources = _SMOOTHED if smoothed else _FILTERED
+        self._available = available
+        self._arrays = arrays
+        self._compute = compute
+
+    def _flat(self, output: str) -> Array:
+        if output not in self._arrays:
+            assert self._compute is not None
+            self._arrays[output] = self._compute([output])[output]
+        return self._arrays[output]
+
+    def _std(self) -> Array:
+        variance = self._sources["cov"].replace("cov", "variance")
+        if variance in self._available:
+            return np.sqrt(self._flat(variance))
+        return np.sqrt(self._flat(self._sources["cov"]).diagonal(axis1=1, axis2=2))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        output = self._sources.get(name, "")
+        if name == "std":
+            values = self._std()
+        elif output in self._available:
+            values = self._flat(output)
+        elif name == "outlier":
+            values = np.zeros(self._rows.n_rows)
+        else:
+            raise AttributeError(f"These estimates have no {name!r}.")
+        if name == "gain":
+            values = values.swapaxes(1, 2)
+        self.__dict__[name] = self._rows.restore(values != 0 if name == "outlier" else values)
+        return self.__dict__[name]
+
+    def __dir__(self) -> list[str]:
+        names = [name for name, output in self._sources.items() if output in self._available]
+        return sorted({*names, "std", "outlier", "log_likelihood", "state_names", "to_frame"})
+
+    def _complete(self) -> "Estimates":
+        """Compute everything now, for when the model may not be there to run later."""
+        wanted = {*self._sources.values(), "variance"}.intersection(self._available)
+        if self._compute is not None and (missing := sorted(wanted - self._arrays.keys())):
+            self._arrays.update(self._compute(missing))
+        self._compute = None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._complete()
+        return {**self.__dict__, "_available": set(self._available)}
+
+    def to_frame(self) -> Any:
+        """A pandas frame with each state's mean and its `_std`, on the index that X had.
+
+        Several series in an array or a list get an outer index level, "series".
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        rows = self._rows
+        values = np.hstack([self._flat(self._sources["mean"]), self._std()])
+        columns = [*self.state_names, *(f"{name}_std" for name in self.state_names)]
+        if rows.form in ("single", "column"):
+            return pd.DataFrame(rows.restore(values), rows.indexes[0], columns)
+        indexes = rows.indexes if rows.form == "list" else [None] * rows.n_series
+        frames = [
+            pd.DataFrame(values[rows.span(i)], index, columns) for i, index in enumerate(indexes)
+        ]
+        return pd.concat(frames, keys=range(rows.n_series), names=["series"])
+
+    def __repr__(self) -> str:
+        rows = self._rows
+        series = "" if rows.form == "single" else f" in {rows.n_series} series"
+        return (
+            f"Estimates({rows.n_rows} steps{series}, {len(self.state_names)} states, "
+            f"log_likelihood={self.log_likelihood:.6g})"
+        )
+
+
+class Forecast(NamedTuple):
+    """States and measurements after the data. Each has one entry for each step ahead."""
+
+    mean: Any
+    cov: Any
+    measurement_mean: Any
+    measurement_cov: Any
+
+
+class Sample(NamedTuple):
+    """A simulated run: the true states, and their noisy measurements."""
+
+    states: Any
+    measurements: Any

@@ -1,0 +1,90 @@
+"""The filter that bounds the worst case, whatever the noise's distribution."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimkit._data.checks import check_number
+from estimkit._data.errors import FilterError
+from estimkit._data.types import Array
+from estimkit._kernels import inflation
+from estimkit._kernels.status import INFEASIBLE_GAMMA
+from estimkit.filters._engine import Backward, Clock
+from estimkit.filters._gaussian import GaussianFilter, GaussianSetup, check_weights
+from estimkit.filters._gaussian_engine import GaussianEngine
+
+
+class _BoundedEngine(GaussianEngine):
+    may_settle = False
+
+    def impose(self, gamma: float, weights: Array) -> None:
+        self.gamma = gamma
+        self.bound = self.new_inflation(
+            self.measurement, risk=0.5 / gamma**2, root_weights=np.sqrt(weights)
+        )
+        self.gaussian.screen = inflation.bound_energy.bind(self.bound)
+
+    def backward(self) -> Backward:
+        raise ValueError(
+            "HInfinityFilter has no smoother: with a finite gamma its P is not a covariance. "
+            "Use KalmanFilter to smooth, and MaximumLikelihood or ScoreSearch to tune this filter."
+        )
+
+    def failure(self, status: int, where: str) -> BaseException:
+        if status != INFEASIBLE_GAMMA:
+            return super().failure(status, where)
+        return FilterError(
+            f"gamma={self.gamma:g} cannot be met at {where}, where it must be above "
+            f"{math.sqrt(0.5 / self.bound.limit):.6g}."
+        )
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class HInfinityFilter(GaussianFilter):
+    """The H∞ filter in the game-theoretic form of Simon's *Optimal State Estimation*.
+
+    The update is ``P = ((P⁻)⁻¹ + Hᵀ R⁻¹ H - W / γ²)⁻¹`` and ``K = P Hᵀ R⁻¹``. For a linear model
+    the energy of the errors in `predicted_mean`, weighted by W, is then below γ² times the energy
+    of the disturbances, weighted by the inverses of P0, Q and R. A nonlinear model is linearised.
+
+    Parameters
+    ----------
+    gamma : float, optional
+        The bound γ. A smaller one is more cautious, until it cannot be met and an error gives the
+        limit. The default is no bound, which is the Kalman filter.
+    error_weights : array of shape (n_states,), optional
+        The diagonal of W. The default is the identity.
+
+    It takes the arguments of `KalmanFilter`, except `square_root`, `outliers`,
+    `smoother_iterations` and a diffuse `P0`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> ek.HInfinityFilter(Q=0.0, R=1.0, x0=[0.0], P0=1.0, gamma=2.0).predict([7.0]).round(9)
+    array([[4.]])
+    """
+
+    gamma: float | None = None
+    error_weights: ArrayLike | None = None
+
+    def _check_setup(self, setup: GaussianSetup) -> None:
+        self._refuse("square_root", "outliers", "smoother_iterations")
+        if setup.options.diffuse:
+            raise ValueError('HInfinityFilter does not take P0="diffuse".')
+        if self.gamma is not None:
+            check_number("gamma", self.gamma, 0, ends="(]")
+        elif self.error_weights is not None:
+            raise ValueError("error_weights needs a gamma.")
+        setup.extra = check_weights(
+            "error_weights", self.error_weights, len(setup.state_names), setup.system.n_states
+        )
+
+    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
+        if self.gamma is None:
+            return super()._engine(setup, clock)
+        engine = _BoundedEngine(setup.system, setup.options, clock)
+        engine.impose(self.gamma, setup.extra)
+        return engine

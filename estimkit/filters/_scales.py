@@ -1,0 +1,45 @@
+"""Typical sizes of measurements and states, from which unit-free starting values follow."""
+
+import numpy as np
+
+from estimkit._data.angles import wrap_columns
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+
+_SAMPLE = 20_000  # rows
+
+
+def channel_roughness(rows: Rows, angles: Array) -> Array:
+    """A rough noise variance for each channel, from second differences. Offsets do not enter."""
+    count = min(rows.n_rows, _SAMPLE)
+    series = np.searchsorted(rows.starts, np.arange(count), side="right")
+    variances = np.ones(rows.n_channels)
+    for j in range(rows.n_channels):
+        seen = np.flatnonzero(~np.isnan(rows.z[:count, j]))
+        joined = np.diff(series[seen]) == 0
+        first = wrap_columns(np.diff(rows.z[seen, j])[:, None], [0] * (j in angles))[:, 0]
+        second = np.diff(first)[joined[1:] & joined[:-1]]
+        slope = np.mean(first[joined] ** 2) if joined.any() else 0.0
+        curvature = np.mean(second**2) / 6 if len(second) else slope / 2
+        if slope > 0:
+            variances[j] = max(curvature, 1e-10 * slope)
+    return variances
+
+
+def state_variances(F: Array | None, H: Array, channel_variances: Array) -> Array:
+    """The variance in each state that first shows in some channel as that channel's variance.
+
+    It is NaN for a state that never shows. `F` may be None if every state shows at once.
+    """
+    variances = np.full(H.shape[1], np.nan)
+    effect = H
+    for _ in range(H.shape[1]):
+        with np.errstate(all="ignore"):
+            sizes = np.fmin.reduce(channel_variances[:, None] / effect**2, axis=0)
+        variances = np.where(
+            np.isnan(variances) & np.isfinite(sizes) & (sizes > 0), sizes, variances
+        )
+        if F is None or not np.isnan(variances).any():
+            break
+        effect = effect @ F
+    return variances

@@ -1,0 +1,179 @@
+"""The Kalman filter with a constant gain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from estimkit._data.checks import as_finite
+from estimkit._data.errors import FilterError
+from estimkit._data.types import Array
+from estimkit._kernels import link as links
+from estimkit._kernels.noise import both_noises
+from estimkit._kernels.sweep import DT
+from estimkit.filters._engine import Backward, Clock
+from estimkit.filters._failures import explain
+from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit.filters._kalman import require_linear
+from estimkit.filters._problem import Problem
+from estimkit.models._base import Shape
+from estimkit.models._wiring import Settings, Steps, Table
+
+
+class _SteadyEngine(GaussianEngine):
+    given_gain: Array | None = None
+
+    def wire_update(self) -> None:
+        link = self.measurement.link
+        link.held = np.zeros_like(link.Kt)
+        cost = link.J.size * (len(link.x) + len(link.value)) * 2
+        self.measurement.allow_conditioning(
+            links.condition_on_gain.bind_small(link, cost, J=self.measurement.known)
+        )
+
+    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+        if 3 in (np.ndim(settings.Q), np.ndim(settings.R)):
+            raise ValueError("A steady state needs a constant Q and R, not a per-step stack.")
+        F, H, Q, R = self._matrices(settings)
+        try:
+            self.gain, self.steady_cov = _steady_state(F, H, Q, R, self.given_gain)
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise FilterError(
+                "The filter has no steady state: an unstable or drifting state is not seen by the "
+                f"measurements, or is not held by the gain ({error}). Use KalmanFilter."
+            ) from None
+        self.measurement.link.held[...] = self.gain.T
+        return super().load(settings, steps)
+
+    def _matrices(self, settings: Settings) -> tuple[Array, ...]:
+        """F, H, Q and R for the model's own step."""
+        wiring, now, step = self.wiring, self.clock.now, self.system.step
+        before, now[DT] = now[DT], step
+        wiring.load(settings, Steps(0, lambda: np.array([step])))
+        status = both_noises.bind(wiring.noise)()
+        for port in (wiring.f, wiring.h):
+            port.evaluate(np.zeros((1, self.system.n_states)), jacobian=True)
+        now[DT] = before
+        if status:
+            raise explain(status, "row 0", wiring)
+        return wiring.f.J, wiring.h.J, wiring.noise.step_Q, wiring.noise.R
+
+    def backward(self) -> Backward:
+        if self.given_gain is not None:
+            raise ValueError(
+                "A filter with a gain of your own has no smoother. Leave gain as None."
+            )
+        return super().backward()
+
+
+def _steady_state(F: Array, H: Array, Q: Array, R: Array, K: Array | None) -> tuple[Array, Array]:
+    """The gain, and the covariance after each update."""
+    if K is None:
+        size = np.trace(R) or 1.0
+        prior = size * scipy.linalg.solve_discrete_are(F.T, H.T, Q / size, R / size)
+        K = np.linalg.solve(H @ prior @ H.T + R, H @ prior).T
+        kept = np.eye(len(F)) - K @ H
+        P = kept @ prior @ kept.T + K @ R @ K.T
+    else:
+        kept = np.eye(len(F)) - K @ H
+        if np.abs(np.linalg.eigvals(kept @ F)).max() >= 1:
+            raise ValueError("its errors do not die away")
+        P = scipy.linalg.solve_discrete_lyapunov(kept @ F, kept @ Q @ kept.T + K @ R @ K.T)
+    return K, (P + P.T) / 2
+
+
+class _SteadySetup(GaussianSetup):
+    def settings(self, problem: Problem) -> Settings:
+        settings = super().settings(problem)
+        if self.P0 is not None:
+            return settings
+        return settings.but(P0=self.solve(settings)[1][None])
+
+    def solve(self, settings: Settings) -> tuple[Array, Array]:
+        engine: Any
+        with self.borrow() as engine:
+            engine.load(settings, Steps(0, lambda: np.array([self.system.step])))
+            return engine.gain.copy(), engine.steady_cov
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class SteadyStateKalmanFilter(GaussianFilter):
+    """A linear filter whose gain never changes.
+
+    The gain is the limit of the Kalman gain, from the Riccati equation, or one that you give. On
+    `ConstantVelocity` the gain ``[g, h / dt]`` is the g-h filter, and on `ConstantAcceleration`
+    ``[g, h / dt, 2 k / dt²]`` is the g-h-k filter. The covariances are the true ones under that
+    gain, through gaps too. By default P0 is their steady value.
+
+    Parameters
+    ----------
+    gain : array of shape (n_states, n_channels), optional
+        A vector will do for one channel.
+
+    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and ``outliers="gate"``.
+
+    Attributes
+    ----------
+    gain_ : array of shape (n_states, n_channels)
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> gh = ek.SteadyStateKalmanFilter(ek.models.ConstantVelocity(1), gain=[0.5, 0.25], x0=[0, 0])
+    >>> gh.fit_transform([4.0, 5.0])
+    array([[2. , 1. ],
+           [4. , 1.5]])
+    """
+
+    gain: ArrayLike | None = None
+
+    def _make_setup(self, shape: Shape, free: Sequence[int]) -> GaussianSetup:
+        if free:
+            raise ValueError(
+                "A constant gain cannot learn parameters as extra states. Use MaximumLikelihood, "
+                "or tune a KalmanFilter."
+            )
+        return _SteadySetup(self, shape, free)
+
+    def _check_setup(self, setup: GaussianSetup) -> None:
+        self._refuse(
+            "square_root",
+            "iterations",
+            "smoother_iterations",
+            "fading",
+            "risk",
+            "risk_fraction",
+            "risk_weights",
+        )
+        require_linear(setup, "ExtendedKalmanFilter")
+        if setup.options.diffuse or self.outliers == "downweight":
+            raise ValueError(
+                'A constant gain allows neither P0="diffuse" nor outliers="downweight".'
+            )
+        if setup.has_stacks or (setup.backend == "compiled" and not setup.system.is_invariant()):
+            raise ValueError("A steady state needs a model and noise that do not change with time.")
+        if setup.shape.stamped and setup.dt is None:
+            raise ValueError("With time stamps, give the model the dt that the steady gain is for.")
+        if self.gain is not None:
+            gain, shape = (
+                as_finite("gain", self.gain),
+                (setup.system.n_states, setup.system.n_channels),
+            )
+            if gain.shape != shape and not (shape[1] == 1 and gain.size == shape[0]):
+                raise ValueError(
+                    f"gain has shape {gain.shape}, but (n_states, n_channels) is {shape}."
+                )
+            setup.extra = gain.reshape(shape)
+
+    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
+        engine = _SteadyEngine(setup.system, setup.options, clock)
+        engine.given_gain = setup.extra
+        return engine
+
+    def _describe_fit(self, problem: Problem) -> None:
+        super()._describe_fit(problem)
+        self.gain_ = problem.setup.solve(problem.settings)[0]

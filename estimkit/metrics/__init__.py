@@ -1,0 +1,1 @@
+"""Scores, robustness metrics, bounds and diagnostics."""

@@ -1,0 +1,1 @@
+"""Pictures of estimates and of tuning."""

@@ -1,0 +1,3 @@
+"""Tuners: estimators that wrap a filter and learn its noise and parameters."""
+
+__all__ = []
