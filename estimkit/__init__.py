@@ -21,10 +21,13 @@ from estimkit.filters import (
     UnscentedKalmanFilter,
 )
 from estimkit.models import LinearModel, Model
+from estimkit.tuners import EM, RRR, MaximumLikelihood
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EM",
+    "RRR",
     "CentralDifferenceKalmanFilter",
     "CombinedKalmanFilter",
     "CubatureKalmanFilter",
@@ -39,6 +42,7 @@ __all__ = [
     "InformationFilter",
     "KalmanFilter",
     "LinearModel",
+    "MaximumLikelihood",
     "Model",
     "RiskSensitiveCQKF",
     "Sample",

@@ -1,3 +1,7 @@
 """Tuners: estimators that wrap a filter and learn its noise and parameters."""
 
-__all__ = []
+from estimkit.tuners._em import EM
+from estimkit.tuners._maximum_likelihood import MaximumLikelihood
+from estimkit.tuners._rrr import RRR
+
+__all__ = ["EM", "RRR", "MaximumLikelihood"]

@@ -1,0 +1,87 @@
+"""Linear algebra on every matrix of a stack, where some are singular or have missing entries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from estimkit._compiler.stage import Stage, kernel
+from estimkit._compiler.struct import Matrix, Struct, Vector
+from estimkit._data.types import Array
+from estimkit._kernels.linalg import factor, fill, solve, whiten
+
+_TOLERANCE = 1e-12
+
+
+class Stack(Struct):
+    """`S` holds the matrices one above another. An entry counts where `v` is not NaN."""
+
+    S: Matrix
+    v: Matrix
+    out: Matrix
+    inverse_pivots: Matrix
+    L: Matrix
+    floor: Vector
+    present: Vector
+
+
+@kernel
+def factor_row(s: Stack, row: int) -> None:
+    size = len(s.L)
+    S, v = s.S[row * size : (row + 1) * size], s.v[row]
+    for j in range(size):
+        counts = v[j] == v[j] and S[j, j] < np.inf
+        s.floor[j] = _TOLERANCE * abs(S[j, j]) + 1e-300 if counts else np.inf
+        s.present[j] = v[j] if counts else 0.0
+    factor(S, s.floor, s.L, s.inverse_pivots[row])
+
+
+@Stage
+def whiten_rows(s: Stack) -> int:
+    for row in range(len(s.v)):
+        factor_row(s, row)
+        whiten(s.L, s.inverse_pivots[row], s.present, s.out[row])
+    return 0
+
+
+@Stage
+def invert_rows(s: Stack) -> int:
+    size = len(s.L)
+    for row in range(len(s.v)):
+        factor_row(s, row)
+        inverse = s.out[row * size : (row + 1) * size]
+        fill(inverse, 1.0)
+        solve(s.L, s.inverse_pivots[row], inverse)
+    return 0
+
+
+def _run(stage: Stage, S: Array, v: Array, out: Array) -> Array:
+    size = v.shape[1]
+    if not np.isfinite(S.sum()):  # a diffuse row says nothing
+        S = np.where(np.isfinite(S).all(axis=(1, 2), keepdims=True), S, 0.0)
+    s = Stack(
+        S=np.ascontiguousarray(S).reshape(-1, size),
+        v=np.ascontiguousarray(v),
+        out=out.reshape(-1, size),
+        inverse_pivots=np.empty(v.shape),
+        L=np.zeros((size, size)),
+        floor=np.zeros(size),
+        present=np.zeros(size),
+    )
+    stage.bind(s)()
+    return s.inverse_pivots
+
+
+def decorrelate(S: Array, v: Array) -> tuple[Array, Array]:
+    """Each entry of v less its prediction from the earlier ones, and the precision of that.
+
+    The precision is zero for an entry that is missing, or that the earlier ones determine.
+    """
+    out = np.empty(v.shape)
+    return out, _run(whiten_rows, S, v, out)
+
+
+def invert(S: Array, v: Array | None = None) -> tuple[Array, Array]:
+    """A generalised inverse of each matrix, over the entries where v is not NaN; and its rank."""
+    out = np.empty(S.shape)
+    pivots = _run(invert_rows, S, np.zeros(S.shape[:2]) if v is None else v, out)
+    return out, np.count_nonzero(pivots, axis=1)

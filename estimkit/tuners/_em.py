@@ -1,0 +1,208 @@
+"""Expectation-maximisation (Shumway and Stoffer, 1982), accelerated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from estimkit._data.angles import wrap_columns
+from estimkit._data.checks import check_flag
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit.filters._problem import Problem
+from estimkit.models._wiring import Settings
+from estimkit.tuners import _statistics as statistics
+from estimkit.tuners._along import require_linear_in_Q
+from estimkit.tuners._ascent import Ascent
+from estimkit.tuners._em_matrices import check_matrices, new_matrices, regressions
+from estimkit.tuners._information import covariance_from
+from estimkit.tuners._learner import Learner
+from estimkit.tuners._squarem import plain, squarem
+from estimkit.tuners._structure import Structure
+from estimkit.tuners._task import INFEASIBLE, Sums, Task, total
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class EM(Learner):
+    """Learn the noise, and if asked a linear model's matrices, by expectation-maximisation.
+
+    For a linear model no iteration lowers the likelihood. A nonlinear one is linearised as its
+    filter does, and the likeliest iterate is kept. A model's parameters take a scoring step on
+    the likelihood itself in each iteration. A `noise` function must be linear in Q.
+
+    Parameters
+    ----------
+    learn : list of str, default=("Q", "R", "params")
+        Also "x0", "P0", single parameters, and a discrete `LinearModel`'s constant "F" and "H".
+    accelerate : bool, default=True
+        Leap ahead by SQUAREM. An iteration is then three smoother passes.
+    max_iter : int, default=300
+    tol : float, default=1e-5
+        Stop when three iterations in a row each add less than this to the log-likelihood.
+
+    The other arguments are those of `MaximumLikelihood`, up to `verbose`.
+
+    Attributes
+    ----------
+    F_, H_ : arrays
+        If they are learned.
+    log_likelihood_ : float
+
+    It also has `best_estimator_`, `best_params_`, `Q_`, `R_`, `x0_`, `P0_`, `params_`,
+    `params_std_`, `params_cov_`, `params_corr_`, `history_`, `n_iter_` and `converged_`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> tuned = ek.EM(ek.KalmanFilter()).fit(ek.datasets.load_nile().measurements)
+    >>> tuned.R_.round(-2), tuned.Q_.round(-1)
+    (array([[15100.]]), array([[1470.]]))
+    """
+
+    accelerate: bool = True
+    max_iter: int = 300
+    tol: float = 1e-5
+
+    _P0_structure = "full"
+
+    def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
+        self._check_limits()
+        check_flag("accelerate", self.accelerate)
+        task = Task(self, estimator, rows, ("Q", "R", "params", "x0", "P0", "F", "H"))
+        if "Q" in task.learn:
+            require_linear_in_Q(self, task.problem, task.unknowns.start)
+        iteration = _Iteration(task)
+
+        def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+            iteration.problem = problem
+            points, values, converged = self._iterate(
+                iteration, iteration.pack(start or task.unknowns.start)
+            )
+            best = len(values) - 1 - int(np.argmax(values[::-1]))
+            settings, iteration.matrices = iteration.unpack(points[best])
+            return settings, (points, values, converged, best)
+
+        settings, (points, values, converged, best) = task.solve(search)
+        self.log_likelihood_ = values[best]
+        self.history_ = task.history(
+            [iteration.unpack(point)[0] for point in points], log_likelihood=values
+        )
+        self.n_iter_ = max(len(points) - 1, 1)
+        self._describe_params(task, settings, iteration.params_cov(settings))
+        self._report_convergence(converged, "Raise max_iter, or use MaximumLikelihood")
+        for name, matrix in iteration.matrices.items():
+            setattr(self, f"{name}_", matrix.copy())
+        return task.arguments(settings) | {
+            f"model__{name}": M for name, M in iteration.matrices.items()
+        }
+
+    def _iterate(
+        self, iteration: "_Iteration", start: Array
+    ) -> tuple[list[Array], list[float], bool]:
+        in_logs = np.pad(
+            iteration.task.unknowns.is_variance, (0, len(start) - iteration.task.unknowns.size)
+        )
+        sequence = (
+            squarem(iteration.step, start, in_logs)
+            if self.accelerate
+            else plain(iteration.step, start)
+        )
+        points, values = [], []
+        with self._progress() as report:
+            try:
+                for point, value in islice(sequence, self.max_iter + 1):
+                    points.append(point)
+                    values.append(value)
+                    if len(values) > 1:
+                        report(value)
+                    if len(values) > 3 and np.abs(np.diff(values[-4:])).max() < self.tol:
+                        return points, values, True
+            except INFEASIBLE:
+                if not points:
+                    raise
+        return points, values, False
+
+
+class _Iteration:
+    """One E step and one M step, on a vector of the unknowns followed by F and H."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.problem = task, task.problem
+        self.matrices = check_matrices(task)
+        self.parameters = task.unknowns.only("params")
+
+    def pack(self, settings: Settings, matrices: dict[str, Array] | None = None) -> Array:
+        flat = [M.ravel() for M in (matrices or self.matrices).values()]
+        return np.concatenate([self.task.unknowns.vector(settings), *flat])
+
+    def unpack(self, point: Array) -> tuple[Settings, dict[str, Array]]:
+        at, matrices = self.task.unknowns.size, {}
+        for name, M in self.matrices.items():
+            matrices[name] = point[at : at + M.size].reshape(M.shape)
+            at += M.size
+        return self.task.unknowns.settings(point[: self.task.unknowns.size]), matrices
+
+    def _problem_with(self, matrices: dict[str, Array]) -> Problem:
+        if not matrices:
+            return self.problem
+        changes = {f"model__{name}": M for name, M in matrices.items()}
+        return clone(self.task.estimator).set_params(**changes)._problem_of(self.problem.rows)
+
+    def step(self, point: Array) -> tuple[float, Array]:
+        task, unknowns = self.task, self.task.unknowns
+        settings, matrices = self.unpack(point)
+        noises = {name: s for name, s in unknowns.structures.items() if name != "P0"}
+        sums = task.pooled(
+            _expect, self._problem_with(matrices), [settings], noises, tuple(matrices)
+        )
+        matrices = new_matrices(matrices, sums, settings)
+        changes = {
+            name: statistics.maximize(name, s, getattr(settings, name), sums)
+            for name, s in noises.items()
+        }
+        offsets = wrap_columns(sums["first_mean"] - settings.x0, task.setup.angle_states)
+        if unknowns.learns_x0:
+            changes["x0"] = settings.x0 + offsets.mean(axis=0)
+            offsets = offsets - offsets.mean(axis=0)
+        if "P0" in unknowns.structures:
+            spread = (sums["first_cov"] + statistics.outer(offsets)).mean(axis=0)
+            changes["P0"] = unknowns.structures["P0"].project(
+                spread, np.ones(len(spread)), settings.P0[0]
+            )[None]
+        settings = settings.but(**changes)
+        if unknowns.names:
+            ascent = Ascent(task, self._problem_with(matrices), self.parameters, base=settings)
+            summit = ascent.climb(self.parameters.vector(settings), max_iter=1, tol=0.0)
+            settings = self.parameters.settings(summit.visited[-1], settings)
+        return float(total(sums["log_likelihood"])), self.pack(settings, matrices)
+
+    def params_cov(self, settings: Settings) -> Array:
+        if not self.parameters.size:
+            return np.zeros((0, 0))
+        ascent = Ascent(
+            self.task, self._problem_with(self.matrices), self.parameters, base=settings
+        )
+        information = ascent.measure(self.parameters.vector(settings))[2]
+        return covariance_from(information, np.zeros(len(information), dtype=bool))
+
+
+def _expect(
+    problem: Problem,
+    settings: Sequence[Settings],
+    structures: dict[str, Structure],
+    matrices: tuple[str, ...],
+) -> Sums:
+    outputs = statistics.outputs_for(problem, structures) + ["mean", "lag_one_cov"] * (
+        "F" in matrices
+    )
+    smoothed = problem.smooth(settings[0], outputs)
+    return {
+        "log_likelihood": smoothed.log_likelihood,
+        "first_mean": smoothed.series["mean"],
+        "first_cov": smoothed.series["cov"],
+        **statistics.expectations(problem, settings[0], smoothed, structures),
+        **regressions(problem, settings[0], smoothed, matrices),
+    }
