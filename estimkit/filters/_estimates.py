@@ -20,6 +20,9 @@ _FILTERED = {
     "outlier": "outlier",
     "probabilities": "probabilities",
     "effective_sample_size": "effective_sample_size",
+    "particles": "particles",
+    "weights": "weights",
+    "members": "members",
     "information": "information",
     "q": "q",
     "Q": "adapted_Q",
@@ -30,6 +33,9 @@ _SMOOTHED = {
     "mean": "smoothed_mean",
     "cov": "smoothed_cov",
     "lag_one_cov": "lag_one_cov",
+    "particles": "smoothed_particles",
+    "weights": "smoothed_weights",
+    "members": "smoothed_members",
 }
 
 
@@ -59,6 +65,10 @@ class Estimates:
         From `IMM` and `MMAE`.
     effective_sample_size : array of shape (n_steps,)
         From `ParticleFilter`.
+    particles, weights : arrays of shape (n_steps, n_particles, n_states) and (n_steps, n_particles)
+        From `ParticleFilter`.
+    members : array of shape (n_steps, n_members, n_states)
+        From `EnsembleKalmanFilter`.
     information : array of shape (n_steps, n_states, n_states)
         From `InformationFilter`: the inverse of the filtered covariance.
     q : array of shape (n_steps, n_filters)
@@ -77,6 +87,7 @@ class Estimates:
         available: Collection[str],
         arrays: dict[str, Array],
         compute: Callable[[list[str]], dict[str, Array]] | None,
+        bulky: Collection[str] = (),
     ) -> None:
         self.state_names = state_names
         self.log_likelihood = log_likelihood
@@ -85,10 +96,14 @@ class Estimates:
         self._available = available
         self._arrays = arrays
         self._compute = compute
+        self._bulky = bulky  # outputs that are computed only if they are read
 
     def _flat(self, output: str) -> Array:
         if output not in self._arrays:
-            assert self._compute is not None
+            if self._compute is None:
+                raise AttributeError(
+                    f"{output!r} was not read before these estimates were pickled."
+                )
             self._arrays[output] = self._compute([output])[output]
         return self._arrays[output]
 
@@ -120,16 +135,16 @@ class Estimates:
         return sorted({*names, "std", "outlier", "log_likelihood", "state_names", "to_frame"})
 
     def _complete(self) -> "Estimates":
-        """Compute everything now, for when the model may not be there to run later."""
-        wanted = {*self._sources.values(), "variance"}.intersection(self._available)
-        if self._compute is not None and (missing := sorted(wanted - self._arrays.keys())):
-            self._arrays.update(self._compute(missing))
-        self._compute = None
+        """Compute all but the bulky outputs now, for when the model may not be there later."""
+        wanted = {*self._sources.values(), "variance", "smoothed_variance"}
+        missing = wanted.intersection(self._available).difference(self._arrays, self._bulky)
+        if self._compute is not None and missing:
+            self._arrays.update(self._compute(sorted(missing)))
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         self._complete()
-        return {**self.__dict__, "_available": set(self._available)}
+        return {**self.__dict__, "_available": set(self._available), "_compute": None}
 
     def to_frame(self) -> Any:
         """A pandas frame with each state's mean and its `_std`, on the index that X had.

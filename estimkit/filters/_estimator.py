@@ -204,6 +204,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
             available,
             {name: result[name] for name in eager},
             compute,
+            getattr(setup, "bulky_outputs", ()),
         )
         # A Python function may give other values later, so nothing waits on one.
         return estimates if setup.backend == "compiled" else estimates._complete()

@@ -25,6 +25,7 @@ class ModelSetup(Setup):
     """
 
     compact = False  # whether a diagonal Q, R or P0 is kept as a vector
+    widest_prior = np.inf  # a cap on the default P0, in noise deviations
 
     def __init__(self, estimator: Any, shape: Shape, free: Sequence[int] = ()) -> None:
         super().__init__()

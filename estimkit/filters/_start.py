@@ -179,7 +179,8 @@ class Starter:
             self._visit(series)
             x = settings.x0[series if len(settings.x0) > 1 else 0]
             std = np.sqrt(self._noise_scale(settings, x))
-            std = std * (_WIDTHS[0] if linear else self._linear_reach(x, std))
+            reach = _WIDTHS[0] if linear else self._linear_reach(x, std)
+            std = std * np.minimum(reach, self.setup.widest_prior)
             # Wider than this, and the sigma points of an angle would pass each other.
             angles = self.system.angle_states
             std[angles] = np.minimum(std[angles], np.pi / 2 / np.sqrt(self.n + 2))

@@ -308,12 +308,30 @@ class Stream:
         return self._output("probabilities")
 
     @property
+    def particles(self) -> Array:
+        return self._output("particles")
+
+    @property
+    def weights(self) -> Array:
+        return self._output("weights")
+
+    @property
+    def members(self) -> Array:
+        return self._output("members")
+
+    @property
+    def effective_sample_size(self) -> float:
+        return float(self._output("effective_sample_size"))
+
+    @property
     def lagged_mean(self) -> Array:
         return self._smooth_back()["mean"]
 
     @property
     def lagged_cov(self) -> Array:
-        return self._smooth_back()["cov"]
+        if "cov" not in (smoothed := self._smooth_back()):
+            raise AttributeError("This stream has no 'lagged_cov'.")
+        return smoothed["cov"]
 
     def _remember(self) -> None:
         engine = self._started()
