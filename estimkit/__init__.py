@@ -20,6 +20,7 @@ from estimkit.filters import (
     Stream,
     UnscentedKalmanFilter,
 )
+from estimkit.metrics import check_model, diagnose
 from estimkit.models import LinearModel, Model
 from estimkit.tuners import EM, RRR, MaximumLikelihood
 
@@ -49,7 +50,9 @@ __all__ = [
     "SteadyStateKalmanFilter",
     "Stream",
     "UnscentedKalmanFilter",
+    "check_model",
     "datasets",
+    "diagnose",
     "metrics",
     "models",
     "plotting",
