@@ -22,11 +22,12 @@ from estimkit.filters import (
 )
 from estimkit.metrics import check_model, diagnose
 from estimkit.models import LinearModel, Model
-from estimkit.tuners import EM, RRR, MaximumLikelihood
+from estimkit.tuners import ALS, EM, RRR, MaximumLikelihood, ScoreSearch
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ALS",
     "EM",
     "RRR",
     "CentralDifferenceKalmanFilter",
@@ -47,6 +48,7 @@ __all__ = [
     "Model",
     "RiskSensitiveCQKF",
     "Sample",
+    "ScoreSearch",
     "SteadyStateKalmanFilter",
     "Stream",
     "UnscentedKalmanFilter",

@@ -7,7 +7,7 @@ import numpy as np
 from estimkit._compiler.stage import Stage, kernel
 from estimkit._compiler.struct import Matrix, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.linalg import factor, fill, solve, whiten
+from estimkit._kernels.linalg import add_product, factor, fill, multiply, solve, whiten
 
 _TOLERANCE = 1e-12
 
@@ -85,3 +85,27 @@ def invert(S: Array, v: Array | None = None) -> tuple[Array, Array]:
     out = np.empty(S.shape)
     pivots = _run(invert_rows, S, np.zeros(S.shape[:2]) if v is None else v, out)
     return out, np.count_nonzero(pivots, axis=1)
+
+
+class Lyapunov(Struct):
+    A: Matrix
+    P: Matrix
+    AP: Matrix
+
+
+@Stage
+def accumulate_rows(s: Lyapunov) -> int:
+    size = len(s.AP)
+    for at in range(size, len(s.P), size):
+        A = s.A[at : at + size]
+        multiply(s.AP, A, s.P[at - size : at])
+        add_product(s.P[at : at + size], s.AP, A.T, 1.0)
+    return 0
+
+
+def accumulate(A: Array, noise: Array) -> Array:
+    """P[k] = A[k] P[k - 1] A[k]ᵀ + noise[k], from P[0] = noise[0]."""
+    P, size = np.array(noise, order="C"), A.shape[1]
+    A = np.ascontiguousarray(A).reshape(-1, size)
+    accumulate_rows.bind(Lyapunov(A=A, P=P.reshape(-1, size), AP=np.zeros((size, size))))()
+    return P

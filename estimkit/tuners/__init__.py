@@ -1,7 +1,9 @@
 """Tuners: estimators that wrap a filter and learn its noise and parameters."""
 
+from estimkit.tuners._als import ALS
 from estimkit.tuners._em import EM
 from estimkit.tuners._maximum_likelihood import MaximumLikelihood
 from estimkit.tuners._rrr import RRR
+from estimkit.tuners._score_search import ScoreSearch
 
-__all__ = ["EM", "RRR", "MaximumLikelihood"]
+__all__ = ["ALS", "EM", "RRR", "MaximumLikelihood", "ScoreSearch"]

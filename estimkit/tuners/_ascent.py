@@ -15,7 +15,8 @@ from estimkit.filters._problem import Problem
 from estimkit.models._wiring import Settings
 from estimkit.tuners import _statistics as statistics
 from estimkit.tuners._along import is_linear_in_Q
-from estimkit.tuners._information import Sensitivities, newton_step
+from estimkit.tuners._information import Sensitivities
+from estimkit.tuners._newton import newton_step
 from estimkit.tuners._structure import Structure
 from estimkit.tuners._task import INFEASIBLE, Sums, Task
 from estimkit.tuners._unknowns import Unknowns
@@ -137,7 +138,7 @@ class Ascent:
         R = unknowns.places.get("R", slice(0))
         # The smoother's formula for R divides by R, so it is left alone near zero.
         clear = (vector * np.sqrt(self._information.diagonal()) > 1e-3) | ~unknowns.is_variance
-        if self._uses_smoother and clear[R].all():
+        if self._uses_smoother and clear[R].all() and self._R_is_regular(vector):
             settings = unknowns.settings(vector, self.base)
             sums = self.task.pooled(_expectations, self.problem, [settings], unknowns.structures)
             slope = np.concatenate(
@@ -150,11 +151,19 @@ class Ascent:
             slope = self.sensitivities.slope(self.problem, vector, self._information, self.base)
         return slope + self._prior_derivatives(vector)[0]
 
-    def _limits(self, vector: Array, curvature: Array) -> tuple[Array, Array]:
+    def _R_is_regular(self, vector: Array) -> bool:
+        structure = self.unknowns.structures.get("R")
+        if structure is None or not structure.coupled.any():
+            return True
+        return structure.is_clear(structure.from_thetas(vector[self.unknowns.places["R"]]), 1e-3)
+
+    def _step(self, vector: Array, slope: Array, curvature: Array, damping: float) -> Array:
         unknowns = self.unknowns
         negligible = unknowns.may_vanish & (vector * np.sqrt(curvature.diagonal()) < 0.03)
         floor = np.where(unknowns.is_variance & ~negligible, vector / _LARGEST_FALL, -np.inf)
-        return np.maximum(unknowns.lower, floor) - vector, unknowns.upper - vector
+        low, high = np.maximum(unknowns.lower, floor) - vector, unknowns.upper - vector
+        cones = unknowns.cones(vector, _LARGEST_FALL)
+        return newton_step(curvature, slope, low, high, damping, cones)
 
     def climb(
         self,
@@ -167,8 +176,7 @@ class Ascent:
         visited, values = [vector], [value]
         fresh, damping = True, 0.0
         for _ in range(max_iter):
-            low, high = self._limits(vector, curvature)
-            step = newton_step(curvature, slope, low, high, 0.0)
+            step = self._step(vector, slope, curvature, 0.0)
             gain = slope @ step - 0.5 * step @ curvature @ step
             if gain <= tol:
                 return Summit(visited, values, True)
@@ -197,7 +205,7 @@ class Ascent:
     def _next_model(
         self, vector: Array, moved: Array, slope: Array, curvature: Array, gain: float, count: int
     ) -> tuple[Array, Array, bool]:
-        if gain > _NEAR and count < 25 or count % 25 == 0:
+        if (gain > _NEAR and count < 25) or count % 25 == 0:
             return *self.measure(moved)[1:], True
         new_slope = self.slope(moved)
         return new_slope, _bfgs(curvature, moved - vector, slope - new_slope), False
@@ -213,11 +221,10 @@ class Ascent:
     ) -> tuple[Array, float, float] | None:
         """Damp and shorten the step until the value rises."""
         unknowns = self.unknowns
-        low, high = self._limits(vector, curvature)
         damping = damping / 10 if damping > 1e-4 else 0.0
         for attempt in range(12):
             if damping:
-                step = newton_step(curvature, slope, low, high, damping)
+                step = self._step(vector, slope, curvature, damping)
             moved = np.clip(vector + step * 0.5**attempt, unknowns.lower, unknowns.upper)
             moved[unknowns.is_variance & (moved < 1e-12 * vector)] = 0.0
             moved = np.maximum(moved, unknowns.lower)

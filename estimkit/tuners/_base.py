@@ -42,6 +42,10 @@ class BaseTuner(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """Set the tuner's own attributes, and give the arguments to set on `estimator`."""
         raise NotImplementedError
 
+    def _target(self, X: Any, y: Any, u: Any, t: Any) -> Any:
+        """What `_tune` gets as its `y`."""
+        return y
+
     def fit(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Self:
         """Learn from the data, and fit `best_estimator_` to them.
 
@@ -51,7 +55,7 @@ class BaseTuner(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         with all_or_nothing(self):
             estimator = starting_filter(self, X, y, u, t)
             rows = read_rows(X, u, t, estimator._roles())
-            self.best_params_ = self._tune(estimator, rows, y)
+            self.best_params_ = self._tune(estimator, rows, self._target(X, y, u, t))
             self.best_estimator_ = clone(estimator).set_params(**self.best_params_)._fit_rows(rows)
             for name in _COPIED:
                 if hasattr(self.best_estimator_, name) and not hasattr(self, name):

@@ -18,7 +18,8 @@ from estimkit.tuners import _statistics as statistics
 from estimkit.tuners._along import require_linear_in_Q
 from estimkit.tuners._ascent import Ascent
 from estimkit.tuners._em_matrices import check_matrices, new_matrices, regressions
-from estimkit.tuners._information import covariance_from
+from estimkit.tuners._free import FreeCoordinates
+from estimkit.tuners._information import Sensitivities, covariance_from
 from estimkit.tuners._learner import Learner
 from estimkit.tuners._squarem import plain, squarem
 from estimkit.tuners._structure import Structure
@@ -102,14 +103,10 @@ class EM(Learner):
     def _iterate(
         self, iteration: "_Iteration", start: Array
     ) -> tuple[list[Array], list[float], bool]:
-        in_logs = np.pad(
-            iteration.task.unknowns.is_variance, (0, len(start) - iteration.task.unknowns.size)
-        )
-        sequence = (
-            squarem(iteration.step, start, in_logs)
-            if self.accelerate
-            else plain(iteration.step, start)
-        )
+        if self.accelerate:
+            sequence = squarem(iteration.step, start, FreeCoordinates(iteration.task.unknowns))
+        else:
+            sequence = plain(iteration.step, start)
         points, values = [], []
         with self._progress() as report:
             try:
@@ -133,6 +130,7 @@ class _Iteration:
         self.task, self.problem = task, task.problem
         self.matrices = check_matrices(task)
         self.parameters = task.unknowns.only("params")
+        self.sensitivities = Sensitivities(task, self.parameters)
 
     def pack(self, settings: Settings, matrices: dict[str, Array] | None = None) -> Array:
         flat = [M.ravel() for M in (matrices or self.matrices).values()]
@@ -175,6 +173,7 @@ class _Iteration:
         settings = settings.but(**changes)
         if unknowns.names:
             ascent = Ascent(task, self._problem_with(matrices), self.parameters, base=settings)
+            ascent.sensitivities = self.sensitivities  # which remembers its steps
             summit = ascent.climb(self.parameters.vector(settings), max_iter=1, tol=0.0)
             settings = self.parameters.settings(summit.visited[-1], settings)
         return float(total(sums["log_likelihood"])), self.pack(settings, matrices)

@@ -23,7 +23,8 @@ def check_matrices(task: Task) -> dict[str, Array]:
             )
         if np.ndim(getattr(start, noise)) != 2 or (name == "F" and (d.continuous or d.noise)):
             raise ValueError(
-                f"Learning {name} needs a discrete model with one constant {noise} and no noise function."
+                f"Learning {name} needs a discrete model with one constant {noise} and no "
+                "noise function."
             )
         if noise in structures and structures[noise].scaled:
             raise ValueError(f'Learning {name} cannot be combined with {noise}_structure="scale".')

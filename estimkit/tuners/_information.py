@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
-from scipy import optimize
 
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate
@@ -27,24 +25,19 @@ class Sensitivities:
         self.steps: Array | None = None
 
     def _nudged(self, vector: Array, base: Settings | None) -> tuple[list[Settings], Array]:
+        """The settings at `vector` and after each nudge; and the nudges, one a row."""
         unknowns = self.unknowns
         assert self.steps is not None
-        settings, taken = [unknowns.settings(vector, base)], []
-        for j, size in enumerate(self.steps):
-            room = unknowns.upper[j] - unknowns.lower[j]
-            step = min(size, room / 2) * (-1 if vector[j] + size > unknowns.upper[j] else 1)
-            for attempt in (step, -step):
-                moved = vector.copy()
-                moved[j] += attempt
-                try:
-                    settings.append(unknowns.settings(moved, base))
-                except INFEASIBLE:
-                    if attempt != step:
-                        raise
-                else:
-                    taken.append(moved[j] - vector[j])
-                    break
-        return settings, np.array(taken)
+        steps = np.minimum(self.steps, (unknowns.upper - unknowns.lower) / 2)
+        nudges = unknowns.nudges(np.where(vector + steps > unknowns.upper, -steps, steps))
+        settings = [unknowns.settings(vector, base)]
+        for nudge in nudges:
+            try:
+                settings.append(unknowns.settings(vector + nudge, base))
+            except INFEASIBLE:
+                nudge *= -1
+                settings.append(unknowns.settings(vector + nudge, base))
+        return settings, (vector + nudges) - vector
 
     def measure(
         self, problem: Problem, vector: Array, base: Settings | None = None
@@ -53,25 +46,24 @@ class Sensitivities:
         if self.steps is None:
             self.steps = 1e-5 * np.where(vector != 0, np.abs(vector), 1.0)
         for _ in range(4):
-            settings, steps = self._nudged(vector, base)
+            settings, nudges = self._nudged(vector, base)
             sums = self.task.pooled(_responses, problem, settings)
-            values, information = total(sums["log_likelihood"]), total(sums["response"])
-            responses = np.sqrt(information.diagonal())
+            values, response = total(sums["log_likelihood"]), total(sums["response"])
+            steps, sizes = np.abs(nudges.diagonal()), np.sqrt(response.diagonal())
             # A coordinate that changes nothing keeps its step.
-            wanted = np.abs(steps) * np.clip(
-                _NUDGE / np.where(responses > 0, responses, _NUDGE), 1e-6, 1e4
-            )
-            self.steps = self._limited(wanted, vector)
-            if ((self.steps > np.abs(steps) / 300) & (self.steps < np.abs(steps) * 300)).all():
+            factors = np.clip(_NUDGE / np.where(sizes > 0, sizes, _NUDGE), 1e-6, 1e4)
+            self.steps = self._limited(steps * factors, vector)
+            if ((self.steps > steps / 300) & (self.steps < steps * 300)).all():
                 break
-        information = information / np.outer(steps, steps)
-        return values[0], _slope(values, steps, information), information
+        inverse = _inverse(nudges)
+        information = inverse @ response @ inverse.T
+        return values[0], _slope(values, nudges, information), information
 
     def slope(
         self, problem: Problem, vector: Array, information: Array, base: Settings | None
     ) -> Array:
-        settings, steps = self._nudged(vector, base)
-        return _slope(self.task.log_likelihoods(problem, settings), steps, information)
+        settings, nudges = self._nudged(vector, base)
+        return _slope(self.task.log_likelihoods(problem, settings), nudges, information)
 
     def _limited(self, steps: Array, vector: Array) -> Array:
         """Large enough to register in a float, and small where the data say next to nothing."""
@@ -86,9 +78,16 @@ class Sensitivities:
         )
 
 
-def _slope(values: Array, steps: Array, information: Array) -> Array:
-    """A forward difference, less the part of it that is curvature."""
-    return (values[1:] - values[0]) / steps + 0.5 * steps * information.diagonal()
+def _inverse(nudges: Array) -> Array:
+    """Exactly, since only covariances have entries off the diagonal, and those are variances."""
+    steps = nudges.diagonal()
+    return np.diag(2 / steps) - nudges / np.outer(steps, steps)
+
+
+def _slope(values: Array, nudges: Array, information: Array) -> Array:
+    """From forward differences, less the part of them that is curvature."""
+    bend = 0.5 * (nudges @ information * nudges).sum(axis=1)
+    return _inverse(nudges) @ (values[1:] - values[0] + bend)
 
 
 def _responses(problem: Problem, settings: Sequence[Settings]) -> Sums:
@@ -110,37 +109,6 @@ def _responses(problem: Problem, settings: Sequence[Settings]) -> Sums:
         design = np.hstack(parts)
         response[series] = design @ design.T
     return {"log_likelihood": values, "response": response}
-
-
-def newton_step(curvature: Array, slope: Array, low: Array, high: Array, damping: float) -> Array:
-    """The best step for the quadratic model, within limits. It does not depend on units."""
-    step = np.zeros(len(slope))
-    free = (curvature.diagonal() > 0) & (high > low)
-    if not free.any():
-        return step
-    scale = np.sqrt(curvature.diagonal()[free])
-    A = curvature[free][:, free] / np.outer(scale, scale) + (damping + 1e-9) * np.eye(len(scale))
-    b, low, high = slope[free] / scale, low[free] * scale, high[free] * scale
-    solution = np.linalg.solve(A, b)
-    if not ((low <= solution) & (solution <= high)).all():
-        solution = _within_box(A, b, low, high, solution)
-    step[free] = solution / scale
-    return step
-
-
-def _within_box(A: Array, b: Array, low: Array, high: Array, unlimited: Array) -> Array:
-    # Usually the limits that bind are the ones that the unlimited step crosses.
-    solution = np.clip(unlimited, low, high)
-    inside = solution == unlimited
-    if inside.any():
-        rest = b[inside] - A[inside][:, ~inside] @ solution[~inside]
-        solution[inside] = np.linalg.solve(A[inside][:, inside], rest)
-    outward = (b - A @ solution) * (unlimited - solution) >= 0
-    if ((low <= solution) & (solution <= high) & (inside | outward)).all():
-        return solution
-    root = np.linalg.cholesky(A)
-    target = scipy.linalg.solve_triangular(root, b, lower=True)
-    return np.clip(optimize.lsq_linear(root.T, target, (low, high), method="bvls").x, low, high)
 
 
 def covariance_from(information: Array, held: Array) -> Array:

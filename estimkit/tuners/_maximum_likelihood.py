@@ -145,7 +145,7 @@ class MaximumLikelihood(Learner):
         self._describe_params(task, settings, covariance[place, place].copy())
         for name in unknowns.structures.keys() & {"Q", "R"}:
             place = unknowns.places[name]
-            std = _entry_errors(unknowns.structures[name], vector[place], covariance[place, place])
+            std = _entry_errors(unknowns.structures[name], np.sqrt(covariance.diagonal()[place]))
             setattr(self, f"{name}_std_", std)
         if unknowns.learns_x0:
             self.x0_std_ = _x0_errors(
@@ -183,13 +183,8 @@ def _restart(ascent: Ascent, start: Array, max_iter: int, tol: float) -> Summit 
         return None
 
 
-def _entry_errors(structure: Any, coordinates: Array, covariance: Array) -> Any:
+def _entry_errors(structure: Any, std: Array) -> Any:
     """Standard errors in the shape of the matrix, or of the factor on a function or a stack."""
-    slopes, blind = structure.slopes(coordinates), np.isinf(covariance.diagonal())
-    variances = np.einsum(
-        "ij,jk,ik->i", slopes, np.where(np.isinf(covariance), 0.0, covariance), slopes
-    )
-    std = np.where(slopes[:, blind].any(axis=1), np.inf, np.sqrt(np.maximum(variances, 0.0)))
     if not structure.scaled:
         return np.append(std, 0.0)[structure.labels]
     factor = std[0] if structure.size else 0.0

@@ -60,7 +60,8 @@ class RRR(Learner):
         The most passes.
     tol : float, default=1e-3
         Stop when a pass moves no parameter by this many standard errors, and no variance's
-        logarithm has a slope this large in the log-likelihood.
+        logarithm has a slope this large in the log-likelihood. With Mohamed-Schwarz or
+        Myers-Tapley, a variance must instead change by less than this fraction.
 
     The other arguments are those of `MaximumLikelihood`, up to `verbose`. To hold entries of Q at
     zero, give them as zero in the filter's Q, or as False in `Q_structure`.
@@ -136,7 +137,8 @@ class RRR(Learner):
         by_score = task.setup.system.noise is not None or task.setup.options.inflates
         if by_score and self.Q_method != "em":
             raise ValueError(
-                f'With a noise function, fading or risk, Q_method must be "em", not {self.Q_method!r}.'
+                f'With a noise function, fading or risk, Q_method must be "em", not '
+                f"{self.Q_method!r}."
             )
         if "Q" in task.learn:
             require_linear_in_Q(self, task.problem, task.unknowns.start)
@@ -149,7 +151,7 @@ class RRR(Learner):
             return None
         if not unknowns.names or (isinstance(given, Mapping) and set(given) != set(unknowns.names)):
             raise ValueError(
-                f"params_P0 must be for the parameters that are learned: ({listing(unknowns.names)})."
+                f"params_P0 must be for the learned parameters: ({listing(unknowns.names)})."
             )
         variances = np.zeros(len(unknowns.params.values))
         for name in unknowns.names:
@@ -165,7 +167,7 @@ class RRR(Learner):
         setup = task.setup
         priors = Priors(task, problem, start, self._first_variances(task))
         matching = self.Q_method in _MATCHING or self.R_method in _MATCHING
-        steps = NoiseSteps(task, self.accelerate and not matching)
+        steps = NoiseSteps(task, self.accelerate and not matching, matching)
         x0_is_known = setup.x0 is not None and not task.unknowns.learns_x0
         may_doubt = setup.P0 is None or setup.P0.any()
         iterates: list[_Iterate] = []

@@ -68,6 +68,12 @@ def _cost(problem: Problem, covariance: Array, values: Array) -> Array:
     return by_series(problem.rows, (whitened**2 * precision).sum(axis=1))
 
 
+def _unsettled(problem: Problem, covariances: Array) -> Array:
+    """The rows where a variance is over twice its median. They measure the prior, not the noise."""
+    parts = np.split(covariances.diagonal(axis1=1, axis2=2), problem.rows.starts[1:-1])
+    return np.concatenate([(part > 2 * np.median(part, axis=0)).any(axis=1) for part in parts])
+
+
 def _measurement_side(
     problem: Problem,
     settings: Settings,
@@ -114,8 +120,9 @@ def _measurement_side(
     if "R" in recipe.structures:
         values, H, P = samples[recipe.R_method]
         if recipe.R_method == "myers-tapley":
-            # While the prior is wider than the data, its excess is no estimate of R.
-            values = np.where(early[:, None] & settings.P0[0, 0].any(), np.nan, values)
+            values = np.where(
+                _unsettled(problem, smoothed["measurement_cov"])[:, None], np.nan, values
+            )
         sums |= statistics.measurement_moments(
             problem, settings, smoothed, recipe.structures["R"], values, H, P
         )
@@ -181,7 +188,7 @@ def _process_side(
     }
     values, covariance = samples[recipe.Q_method]
     moments = np.nan_to_num(outer(values) + covariance)
-    if recipe.Q_method in ("mohamed-schwarz", "myers-tapley") and settings.P0[0, 0].any():
-        early = (rows.starts[:-1, None] + np.arange(n)).ravel().clip(max=rows.n_rows - 1)
-        moments[early] = Q[early]  # these corrections measure the prior, not the noise
+    if recipe.Q_method in ("mohamed-schwarz", "myers-tapley"):
+        wide = _unsettled(problem, smoothed["predicted_cov"][:, :n, :n])
+        moments[wide] = Q[wide]
     return sums | statistics.process_moments(problem, smoothed, moments, structure)

@@ -8,10 +8,13 @@ from estimkit._kernels.stacks import decorrelate, invert
 from estimkit.filters._problem import Problem
 from estimkit.models._wiring import Settings
 from estimkit.tuners import _statistics as statistics
-from estimkit.tuners._information import Sensitivities, newton_step
+from estimkit.tuners._information import Sensitivities
+from estimkit.tuners._newton import newton_step
 from estimkit.tuners._task import Sums, Task, total
+from estimkit.tuners._unknowns import Unknowns
 
 _WIDEST_LEAP = np.log(10.0)
+_NEGLIGIBLE = 1e-8  # a variance, beside the one sized from the data
 _EXCESS = 1e4  # how far a parameter's prior variance may grow, if the data leave it open
 
 
@@ -97,9 +100,11 @@ class NoiseSteps:
     they were known. Dividing by the information that the data do give is Louis's acceleration.
     """
 
-    def __init__(self, task: Task, accelerate: bool) -> None:
+    def __init__(self, task: Task, accelerate: bool, matching: bool) -> None:
         self.unknowns = unknowns = task.unknowns.only("Q", "R")
         self.sensitivities = Sensitivities(task, unknowns) if accelerate and unknowns.size else None
+        self.matching = matching
+        self.floor = _NEGLIGIBLE * unknowns.vector(unknowns.fallback)
         self.reach = np.full(unknowns.size, _WIDEST_LEAP)
         self.last_slope = np.zeros(unknowns.size)
 
@@ -118,13 +123,17 @@ class NoiseSteps:
         # Myers and Tapley's difference can be negative; no variance falls all the way at once.
         plain = unknowns.vector(settings.but(**changes))
         plain = np.where(unknowns.is_variance, np.maximum(plain, vector / 10), plain)
+        if self.matching:
+            plain = np.where(unknowns.is_variance, np.maximum(plain, self.floor), plain)
+            size = unknowns.nudges(vector + 1e4 * self.floor).diagonal() + 1e-300
+            return unknowns.settings(plain, settings), float(np.abs((plain - vector) / size).max())
         slope = np.concatenate(
             [
                 statistics.gradient(name, s, getattr(settings, name), sums)
                 for name, s in structures.items()
             ]
         )
-        unrest = float(np.abs(slope * vector).max())
+        unrest = _unrest(unknowns, vector, slope)
         if self.sensitivities is None or not leap:
             return unknowns.settings(plain, settings), unrest
 
@@ -140,8 +149,20 @@ class NoiseSteps:
         )
         # A variance that is on its way to zero has arrived once it no longer matters.
         low = np.where(unknowns.is_variance & (np.abs(slope * vector) < 1e-7), vector, low)
-        step = newton_step(information, slope, low - vector, high - vector, 0.0)
+        cones = unknowns.cones(vector, np.exp(_WIDEST_LEAP))
+        step = newton_step(information, slope, low - vector, high - vector, 0.0, cones)
         try:
             return unknowns.settings(vector + step, settings), unrest
         except ValueError:
             return unknowns.settings(plain, settings), unrest
+
+
+def _unrest(unknowns: Unknowns, vector: Array, slope: Array) -> float:
+    """The steepest slope of the log-likelihood in the logarithm of a variance, along any axis."""
+    worths = np.abs(slope * vector)
+    for name, structure in unknowns.structures.items():
+        place = unknowns.places[name]
+        for labels in structure.blocks:
+            G = slope[place][labels] * (1 + np.eye(len(labels))) / 2
+            worths[place][labels] = np.abs(np.linalg.eigvals(G @ vector[place][labels])).max()
+    return float(worths.max())

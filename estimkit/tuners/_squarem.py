@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from estimkit._data.types import Array
+from estimkit.tuners._free import FreeCoordinates
 from estimkit.tuners._task import INFEASIBLE
 
 # From a point to the value there, and the next point.
@@ -19,24 +20,21 @@ def plain(step: Step, point: Array) -> Iterator[tuple[Array, float]]:
         point = following
 
 
-def squarem(step: Step, point: Array, in_logs: Array) -> Iterator[tuple[Array, float]]:
-    """The same, with leaps. The coordinates `in_logs` are positive, and leap by their logs."""
-
-    def logs(vector: Array) -> Array:
-        return np.where(in_logs, np.log(np.maximum(vector, 1e-300)), vector)
-
+def squarem(step: Step, point: Array, free: FreeCoordinates) -> Iterator[tuple[Array, float]]:
+    """The same, with leaps in coordinates that no leap can take out of bounds."""
     longest = 4.0
     value, first = step(point)
     while True:
         yield point, value
         value, second = step(first)
-        change, bend = logs(first) - logs(point), logs(second) - 2 * logs(first) + logs(point)
+        here, one, two = map(free.point, (point, first, second))
+        change, bend = one - here, two - 2 * one + here
         length = float(
             np.clip(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300), 1, longest)
         )
         leap = 2 * length * change + length**2 * bend
-        leap[in_logs] = np.clip(leap[in_logs], -5, 5)
-        target = np.where(in_logs, point * np.exp(leap * in_logs), point + leap)
+        leap[free.logs] = np.clip(leap[free.logs], -5, 5)
+        target = free.vector(here + leap)
         try:
             # One ordinary step after the leap takes back what it overshot.
             settled = step(target)[1] if length > 1 else second

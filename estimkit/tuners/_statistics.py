@@ -186,7 +186,7 @@ def maximize(name: str, structure: Structure, current: Any, sums: Sums) -> Any:
 
 
 def gradient(name: str, structure: Structure, current: Any, sums: Sums) -> Array:
-    """The slope of the expected log-likelihood, in the structure's coordinates."""
+    """The slope of the expected log-likelihood, in the structure's θ."""
     if not structure.size:
         return np.zeros(0)
     if structure.scaled:
@@ -196,4 +196,4 @@ def gradient(name: str, structure: Structure, current: Any, sums: Sums) -> Array
     else:
         count, precision = total(sums[f"{name}_count"]), invert(current[None])[0][0]
         slope = 0.5 * precision @ (total(sums[f"{name}_moment"]) - count * current) @ precision
-    return np.tensordot(structure.basis(), slope) @ structure.slopes(structure.coordinates(current))
+    return np.tensordot(structure.basis(), slope)

@@ -1,11 +1,10 @@
-"""Which entries of a covariance a tuner may change, and coordinates for them."""
+"""Which entries of a covariance a tuner may change."""
 
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from estimkit._data.covariance import check_covariance
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 
@@ -15,22 +14,20 @@ _NAMED = ("diagonal", "full", "scale")
 class Structure:
     """A covariance as `held + Σ θⱼ basisⱼ`, or with "scale" as `θ given`.
 
-    Its coordinates are the θ, except that a block whose entries are all free and untied is
-    L D Lᵀ, so that every value of the coordinates within their limits is a covariance.
-
     Attributes
     ----------
     labels : for each entry the number of its θ, or -1 if it is held.
     start : the value to start from, which has the structure.
     fallback : a value with the same held entries, but with free ones sized from the data.
-    is_variance : which coordinates are variances, and so never negative.
+    is_variance : which θ are variances, and so never negative.
+    blocks : the labels of each block whose entries are all free and untied.
     """
 
     def __init__(self, name: str, spec: Any, given: Any, guess: Array) -> None:
         self.name = name
         self.compact = guess.ndim == 1
         self.scaled = isinstance(spec, str) and spec == "scale"
-        self.blocks: list[tuple[Array, Array]] = []
+        self.blocks: list[Array] = []
         if self.scaled:
             self._be_scaled(guess if given is None else given, guess)
             return
@@ -56,6 +53,8 @@ class Structure:
         first = self.thetas(guess if given is None else given)
         first = np.where(self.is_variance & (first == 0), self.thetas(guess), first)
         self.start = self._assemble(first)
+        if not self.is_diagonal and not self.compact and not self.is_clear(self.start, 1e-6):
+            self.start = self._assemble(first * np.where(self.is_variance, 1.001, 1.0))
 
     def _be_scaled(self, given: Any, guess: Array) -> None:
         self.start = self.fallback = given
@@ -73,11 +72,7 @@ class Structure:
             members = np.flatnonzero(component == which)
             labels = self.labels[np.ix_(members, members)]
             if len(members) > 1 and (labels >= 0).all() and (uses[labels] == 1).all():
-                self.blocks.append((members, labels))
-
-    @property
-    def in_block(self) -> Array:
-        return np.isin(np.arange(self.size), [j for _, labels in self.blocks for j in labels.flat])
+                self.blocks.append(labels)
 
     def basis(self) -> Array:
         return (self.labels == np.arange(self.size)[:, None, None]).astype(np.float64)
@@ -103,28 +98,9 @@ class Structure:
             return self.start * float(thetas[0]) if self.size else self.start
         return self._assemble(thetas)
 
-    def coordinates(self, M: Any) -> Array:
-        result = self.thetas(M)
-        for members, labels in self.blocks:
-            rest = M[np.ix_(members, members)].copy()
-            for j in range(len(members)):
-                pivot = rest[j, j] if rest[j, j] > 1e-14 * M[members[j], members[j]] else 0.0
-                column = rest[j:, j] / pivot if pivot else np.zeros(len(members) - j)
-                rest[j:, j:] -= pivot * np.outer(column, column)
-                result[labels[j:, j]] = column
-                result[labels[j, j]] = pivot
-        return result
-
-    def thetas_at(self, coordinates: Array) -> Array:
-        thetas = np.array(coordinates)
-        for members, labels in self.blocks:
-            L = np.tril(coordinates[labels], -1) + np.eye(len(members))
-            thetas[labels] = (L * coordinates[labels.diagonal()]) @ L.T
-        return thetas
-
-    def matrix(self, coordinates: Array) -> Any:
-        """The covariance at these coordinates. A FilterError if it is none."""
-        M = self.from_thetas(self.thetas_at(coordinates))
+    def matrix(self, thetas: Array) -> Any:
+        """The covariance at these θ. A FilterError if it is none."""
+        M = self.from_thetas(thetas)
         if not self.scaled and not self.is_diagonal and not self.admits(M):
             raise FilterError(
                 f"{self.name} is not positive semidefinite under {self.name}_structure."
@@ -132,37 +108,31 @@ class Structure:
         return M
 
     def admits(self, M: Array) -> bool:
-        try:
-            check_covariance(self.name, M - (1e-6 - 1e-12) * np.diag(M.diagonal()))
-        except ValueError:
-            return False
-        return True
+        return bool((M.diagonal() >= 0).all()) and _least_correlation(M) > -1e-12
 
-    def slopes(self, coordinates: Array) -> Array:
-        """d θ / d coordinates. θ is at most quadratic in each, so central differences are exact."""
-        if not self.blocks:
-            return np.eye(self.size)
-        steps = np.where(coordinates != 0, np.abs(coordinates), 1.0)
-        above = [self.thetas_at(coordinates + step) for step in np.diag(steps)]
-        below = [self.thetas_at(coordinates - step) for step in np.diag(steps)]
-        return (np.array(above) - below).T / (2 * steps)
+    def is_clear(self, M: Array, margin: float) -> bool:
+        """Whether M's correlations are that far from singular."""
+        return _least_correlation(M) > margin
+
+    @property
+    def coupled(self) -> Array:
+        """The rows that may have a covariance with another."""
+        if self.scaled:
+            return np.zeros(0, dtype=bool)
+        present = (self.labels >= 0) | (self.held != 0)
+        return (present & ~np.eye(len(present), dtype=bool)).any(axis=1)
 
     def project(self, target: Array, weights: Array, current: Array) -> Array:
         """The covariance of this structure that is likeliest for the second moment `target`."""
         thetas = self.thetas(target, weights)
-        if self.is_diagonal:
-            return self._assemble(np.maximum(thetas, 0.0))
-        alone = ~((self.held != 0) | (self.labels >= 0) & ~np.eye(len(target), dtype=bool))
-        off = ~np.eye(len(target), dtype=bool)
-        coupled = (~alone & off).any(axis=1)
-        if coupled.sum() == sum(len(members) for members, _ in self.blocks):
-            # Through L D Lᵀ, which takes away any negative pivot.
-            return self._assemble(self.thetas_at(self._floored(self._assemble(thetas))))
-        return self._ascend(target, current)
-
-    def _floored(self, M: Array) -> Array:
-        coordinates = self.coordinates(M)
-        return np.where(self.is_variance, np.maximum(coordinates, 0.0), coordinates)
+        if self.coupled.sum() != sum(map(len, self.blocks)):
+            return self._ascend(target, current)
+        thetas = np.where(self.is_variance, np.maximum(thetas, 0.0), thetas)
+        for labels in self.blocks:
+            std = np.sqrt(thetas[labels.diagonal()])
+            eigenvalues, vectors = np.linalg.eigh(_correlation(thetas[labels]))
+            thetas[labels] = (vectors * np.maximum(eigenvalues, 0)) @ vectors.T * np.outer(std, std)
+        return self._assemble(thetas)
 
     def _ascend(self, target: Array, M: Array) -> Array:
         """Anderson's (1973) iteration for a linear structure, never lowering the likelihood."""
@@ -190,6 +160,16 @@ class Structure:
                 break
             M = better
         return M
+
+
+def _correlation(M: Array) -> Array:
+    std = np.sqrt(np.abs(M.diagonal()))
+    inverse = 1 / np.where(std > 0, std, np.inf)
+    return M * np.outer(inverse, inverse) + np.diag(std == 0)
+
+
+def _least_correlation(M: Array) -> float:
+    return float(np.linalg.eigvalsh(_correlation(M))[0])
 
 
 def _as_labels(name: str, spec: Any, start: Array) -> Array:

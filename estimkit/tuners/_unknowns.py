@@ -8,6 +8,7 @@ import numpy as np
 from estimkit._data.checks import listing
 from estimkit._data.types import Array
 from estimkit.models._wiring import Settings
+from estimkit.tuners._newton import Cone
 from estimkit.tuners._structure import Structure
 
 
@@ -32,7 +33,7 @@ def read_learn(
 
 
 class Unknowns:
-    """The coordinates of Q, R and P0, then the free parameters, then x0.
+    """The θ of Q, R and P0, then the free parameters, then x0.
 
     Attributes
     ----------
@@ -64,7 +65,10 @@ class Unknowns:
         self.may_vanish = np.zeros(self.size, dtype=bool)
         for name, structure in structures.items():
             self.is_variance[self.places[name]] = structure.is_variance
-            self.may_vanish[self.places[name]] = structure.is_variance & ~structure.in_block
+            self.may_vanish[self.places[name]] = structure.is_variance & ~np.isin(
+                np.arange(structure.size),
+                structure.labels[structure.coupled] if structure.coupled.any() else [],
+            )
         self.lower = np.where(self.is_variance, 0.0, -np.inf)
         self.upper = np.full(self.size, np.inf)
         self.learns_x0 = learns_x0
@@ -74,9 +78,7 @@ class Unknowns:
         self.fallback = _with(settings, {name: s.fallback for name, s in structures.items()})
 
     def vector(self, settings: Settings) -> Array:
-        parts = [
-            s.coordinates(covariance_of(settings, name)) for name, s in self.structures.items()
-        ]
+        parts = [s.thetas(covariance_of(settings, name)) for name, s in self.structures.items()]
         x0 = settings.x0[0] if self.learns_x0 else []
         return np.concatenate([*parts, settings.params[self.positions], x0])
 
@@ -111,10 +113,10 @@ class Unknowns:
             learned = [*self.structures, *self.names, *["x0"] * self.learns_x0]
             raise ValueError(f"{argument} has {name!r}, but what is learned is {listing(learned)}.")
         structure = self.structures[name]
-        if structure.blocks or structure.scaled:
+        if structure.scaled:
             raise ValueError(
-                f"{argument} on {name} apply to its variances, so they need a structure that has "
-                'those as its free entries, such as "diagonal".'
+                f'{argument} on {name} apply to its variances, which {name}_structure="scale" does '
+                "not free."
             )
         labels = structure.labels.diagonal()
         return np.where(labels >= 0, self.places[name].start + labels, -1)
@@ -144,8 +146,45 @@ class Unknowns:
                     f"bounds[{name!r}] is {pair!r}, which leaves no room between its ends."
                 )
 
+    def entry_names(self) -> list[str]:
+        """A name such as Q[0, 1] for each coordinate of the covariances."""
+        return [
+            name if s.scaled else f"{name}{np.argwhere(s.labels == j)[0].tolist()}"
+            for name, s in self.structures.items()
+            for j in range(s.size)
+        ]
+
     def inside(self, settings: Settings) -> Array:
         return np.clip(self.vector(settings), self.lower, self.upper)
+
+    def cones(self, vector: Array, largest_fall: float) -> list[Cone]:
+        """Limits on a step, under which no direction of a covariance falls by more than that."""
+        cones = []
+        for name, structure in self.structures.items():
+            if not structure.coupled.any():
+                continue
+            M, place = structure.from_thetas(vector[self.places[name]]), self.places[name]
+            inner = np.ix_(*[structure.coupled & (M.diagonal() > 0)] * 2)
+            sizes = np.outer(*[np.sqrt(M[inner].diagonal())] * 2)
+            basis = np.zeros((self.size, *sizes.shape))
+            basis[place] = structure.basis()[(slice(None), *inner)] / sizes
+            room = (1 - 1 / largest_fall) * M[inner] / sizes + 1e-13 * np.eye(len(sizes))
+            cones += [Cone(room, basis)] * bool(len(sizes))
+        return cones
+
+    def nudges(self, steps: Array) -> Array:
+        """One row for each coordinate. A covariance moves with its variances, so as to stay one."""
+        rows = np.diag(steps)
+        for name, structure in self.structures.items():
+            at = self.places[name].start
+            for j in np.flatnonzero(~structure.is_variance):
+                pairs = structure.labels.diagonal()[np.argwhere(structure.labels == j)]
+                if (pairs >= 0).all() and (steps[at + pairs] > 0).all():
+                    rows[at + j, at + j] = np.sqrt(steps[at + pairs].prod(axis=1).min()) / len(
+                        pairs
+                    )
+                    rows[at + j, at + pairs] = steps[at + pairs]
+        return rows
 
     def learned_params(self, values: Array) -> dict[str, Any]:
         """One value for each free parameter, as a dict by name."""
