@@ -3,6 +3,8 @@
 from estimkit import datasets, metrics, models, plotting
 from estimkit._data.errors import FallbackWarning, FilterError
 from estimkit.filters import (
+    IMM,
+    MMAE,
     CentralDifferenceKalmanFilter,
     CombinedKalmanFilter,
     CubatureKalmanFilter,
@@ -29,6 +31,8 @@ __version__ = "0.1.0"
 __all__ = [
     "ALS",
     "EM",
+    "IMM",
+    "MMAE",
     "RRR",
     "CentralDifferenceKalmanFilter",
     "CombinedKalmanFilter",

@@ -3,8 +3,10 @@
 from estimkit.filters._combined import CombinedKalmanFilter
 from estimkit.filters._estimates import Estimates, Forecast, Sample
 from estimkit.filters._h_infinity import HInfinityFilter
+from estimkit.filters._imm import IMM
 from estimkit.filters._information import InformationFilter
 from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
+from estimkit.filters._mmae import MMAE
 from estimkit.filters._sigma_points import (
     CentralDifferenceKalmanFilter,
     CubatureKalmanFilter,
@@ -17,6 +19,8 @@ from estimkit.filters._steady_state import SteadyStateKalmanFilter
 from estimkit.filters._stream import Stream
 
 __all__ = [
+    "IMM",
+    "MMAE",
     "CentralDifferenceKalmanFilter",
     "CombinedKalmanFilter",
     "CubatureKalmanFilter",

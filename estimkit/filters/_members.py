@@ -1,0 +1,45 @@
+"""What an estimator that drives other filters needs: their shared arguments, and their buffers."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from estimkit._compiler.struct import Struct
+from estimkit._data.read import Roles
+from estimkit._data.types import Array
+
+
+def shared_argument(name: str, estimators: Iterable[Any], default: Any = None) -> Any:
+    """An argument about the data, which may be given to an estimator or to the filters in it."""
+    values = (getattr(each, name, default) for each in estimators)
+    given = [value for value in values if not _same(value, default)]
+    for other in given[1:]:
+        if not _same(other, given[0]):
+            raise ValueError(
+                f"{name} is given as both {given[0]!r} and {other!r}, but the filters read the "
+                "same data. Give it once."
+            )
+    return given[0] if given else default
+
+
+def _same(a: Any, b: Any) -> bool:
+    return np.array(a, dtype=object).ravel().tolist() == np.array(b, dtype=object).ravel().tolist()
+
+
+def shared_roles(estimators: Sequence[Any]) -> Roles:
+    return Roles(*(shared_argument(name, estimators) for name in Roles._fields))
+
+
+def numbered(groups: Iterable[dict[str, Array]]) -> dict[str, Array]:
+    """The members' buffers under one set of names: "0.mean", "1.mean", ...."""
+    return {f"{i}.{name}": each for i, group in enumerate(groups) for name, each in group.items()}
+
+
+def numbered_names(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    return tuple(f"{i}.{name}" for i, group in enumerate(groups) for name in group)
+
+
+def addresses(structs: Iterable[Struct]) -> Array:
+    """For a kernel to walk. The caller keeps the structs alive."""
+    return np.array([each.address for each in structs], dtype=np.int64)
