@@ -19,6 +19,17 @@ def is_traced(value: Any) -> bool:
     return type(value) is Scalar or (isinstance(value, np.ndarray) and value.dtype == object)
 
 
+def is_known(value: Any) -> bool:
+    """Whether it holds no recording scalar, as `np.eye(3)` does until one is put in it."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.flat)
+    return all(map(is_known, value)) if isinstance(value, list | tuple) else not is_traced(value)
+
+
+def as_known(value: Any) -> Any:
+    return np.array(plain(value), dtype=np.float64) if is_traced(value) else value
+
+
 def plain(value: Any) -> Array:
     """An ordinary object array, on which NumPy calls no hooks."""
     return np.asarray(value, dtype=object)
@@ -70,10 +81,12 @@ def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
     return out[0]
 
 
-def _function(self: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
-    if function in FUNCTIONS:
-        return traced(FUNCTIONS[function](*args, **options))
-    return traced(function(*_untraced(args), **{k: _untraced(v) for k, v in options.items()}))
+def _function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if func.__module__ == "numpy.linalg" and not kwargs and is_known(args):
+        return func(*map(as_known, args))
+    if func in FUNCTIONS:
+        return traced(FUNCTIONS[func](*args, **kwargs))
+    return traced(func(*_untraced(args), **{k: _untraced(v) for k, v in kwargs.items()}))
 
 
 class TracedArray(np.ndarray):
@@ -143,6 +156,11 @@ def _sinc(x: Any) -> Any:
     return _where(abs(y) < 1e-4, 1 - y * y / 6, np.sin(y) / y)
 
 
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    a, b = _array(a), _array(b)
+    return abs(a - b) <= atol + rtol * abs(b)
+
+
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda a, axis=None, **options: ufunc.reduce(
         np.atleast_1d(plain(a)).view(TracedArray), axis=axis, **options
@@ -163,5 +181,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.all: _reduction(np.logical_and),
     np.linalg.norm: _norm,
     np.linalg.solve: lambda a, b: matrices.solve(plain(a), plain(b)),
-    np.linalg.inv: lambda a: matrices.solve(plain(a), plain(np.eye(len(a)))),
+    np.linalg.inv: lambda a: matrices.inverse(plain(a)),
+    np.linalg.det: lambda a: matrices.determinant(plain(a)),
+    np.isclose: _isclose,
+    np.allclose: lambda *args, **options: np.all(_isclose(*args, **options)),
 }

@@ -66,7 +66,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "fmod": lambda y, a, b: (1.0, -apply("trunc", divide(a, b))),
     "copysign": lambda y, a, b: (apply("copysign", 1.0, multiply(a, b)), 0.0),
 }
-_FLAT = TRUTH_VALUED | {"floor", "ceil", "trunc", "rint", "freeze", "const", "load"}
+JUMPS = TRUTH_VALUED | {"floor", "ceil", "trunc", "rint", "fmod", "copysign"}
+_FLAT = JUMPS - {"fmod", "copysign"} | {"freeze", "const", "load"}
 
 
 def jacobian(graph: Graph, outputs: Sequence[Value], inputs: Sequence[Scalar]) -> list[list[Value]]:

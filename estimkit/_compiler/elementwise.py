@@ -21,8 +21,25 @@ def minimum(a: Any, b: Any) -> Value:
     return select(b < a, b, a)
 
 
+def _unless_nan(test: Any, otherwise: Any, value: Any) -> Value:
+    return select(test != test, otherwise, value)
+
+
+def _numpy_maximum(a: Any, b: Any) -> Value:
+    """Unlike Python's max, NaN if either is."""
+    return _unless_nan(b, b, maximum(a, b))
+
+
+def _numpy_minimum(a: Any, b: Any) -> Value:
+    return _unless_nan(b, b, minimum(a, b))
+
+
 def _sign(a: Any) -> Value:
-    return graph.subtract(a > 0.0, a < 0.0)
+    return _unless_nan(a, math.nan, graph.subtract(a > 0.0, a < 0.0))
+
+
+def _isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    return abs(a - b) <= maximum(rel_tol * maximum(abs(a), abs(b)), abs_tol)
 
 
 def _log(a: Any, base: Any = math.e) -> Value:
@@ -43,7 +60,7 @@ _SAME_NAME = (
 )
 _INVERSES = ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
 
-_SHARED: dict[str, Callable[..., Any]] = {
+_SHARED: dict[str, Any] = {
     **{name: _is(name) for name in _SAME_NAME},
     "log": _log,
     "log2": lambda a: _log(a, 2.0),
@@ -63,6 +80,7 @@ MATH: dict[str, Callable[..., Any]] = {
     "pow": graph.power,
     "remainder": lambda a, b: a - b * apply("rint", a / b),
     "fsum": sum,
+    "isclose": _isclose,
     "dist": lambda p, q: _hypot(*(a - b for a, b in zip(p, q, strict=True))),
 }
 
@@ -87,10 +105,10 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "rint": _is("rint"),
     "rad2deg": _SHARED["degrees"],
     "deg2rad": _SHARED["radians"],
-    "maximum": maximum,
-    "minimum": minimum,
-    "fmax": maximum,
-    "fmin": minimum,
+    "maximum": _numpy_maximum,
+    "minimum": _numpy_minimum,
+    "fmax": lambda a, b: _unless_nan(a, b, maximum(a, b)),
+    "fmin": lambda a, b: _unless_nan(a, b, minimum(a, b)),
     "clip": lambda a, low, high: minimum(maximum(a, low), high),
     "heaviside": lambda a, middle: select(a == 0.0, middle, select(a > 0.0, 1.0, 0.0)),
     "logaddexp": _logaddexp,

@@ -36,7 +36,7 @@ def fingerprint(value: Any) -> Hashable | None:
 
 
 def _key(value: Any, functions: list[Any]) -> Hashable:
-    kind = type(value)
+    kind: Any = type(value)
     if kind is np.ndarray:
         if value.nbytes > _LARGEST_ARRAY or value.dtype.hasobject:
             raise _Opaque

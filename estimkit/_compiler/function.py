@@ -23,6 +23,7 @@ class _Compiled(NamedTuple):
     pattern: Array | None
     value_reads: frozenset[tuple[str, int]]
     slope_reads: frozenset[tuple[str, int]]
+    is_linear: bool
 
 
 _CODE: CodeCache[_Compiled] = CodeCache(256)
@@ -41,7 +42,7 @@ class Function:
         self.definition = definition
         self.with_jacobian = with_jacobian
         self.fallback: str | None = None
-        self.pattern = np.full((definition.n_out, definition.n_in), np.nan)
+        self.pattern: Array = np.broadcast_to(np.nan, (definition.n_out, definition.n_in))
         self._compiled: _Compiled | None = None
         try:
             with np.errstate(all="ignore"):
@@ -70,10 +71,9 @@ class Function:
         return self._compiled.slope_reads if slope else self._compiled.value_reads
 
     def is_linear(self) -> bool:
-        """Whether the Jacobian is the same at every state. In Python, at a few probes."""
-        reads = self.reads(slope=True)
-        if reads is not None:
-            return not any(source == "x" for source, _ in reads)
+        """Whether it has one Jacobian at every state, and no jump. In Python, at a few probes."""
+        if self._compiled is not None:
+            return self._compiled.is_linear
         d = self.definition
         slopes = [differences(d, x, d.now, d.params) for x in _probes(d.n_in)]
         scale = np.abs(slopes[0]).max(axis=1, keepdims=True)
@@ -100,7 +100,7 @@ def _trace(definition: Definition, with_jacobian: bool) -> _Compiled:
             if given is not None:
                 slopes[: given.shape[0], : given.shape[1]] = given
         compiled = _compile(graph, values, slopes, definition.n_in)
-        _check(definition, compiled.code)
+        _check(definition, compiled.code, with_jacobian)
         return compiled
 
     return _CODE.get((tuple(graph.nodes), tuple(record), definition.n_in, with_jacobian), build)
@@ -139,9 +139,10 @@ def _compile(graph: Graph, values: list[Value], slopes: Array | None, n_in: int)
     if slopes is not None:
         fixed = [np.nan if type(s) is Scalar or s not in (0, 1) else abs(s) for s in slopes.flat]
         pattern = np.array(fixed, dtype=np.float64).reshape(slopes.shape)
-    return _Compiled(
-        MachineCode(writer.assembly()), pattern, reads(value_nodes), reads(slope_nodes)
-    )
+    jumps = [p for p in graph.needed(value_nodes) if graph.nodes[p][0] in derivatives.JUMPS]
+    is_linear = all(source != "x" for source, _ in reads(slope_nodes + jumps))
+    code = MachineCode(writer.assembly())
+    return _Compiled(code, pattern, reads(value_nodes), reads(slope_nodes), is_linear)
 
 
 def _probes(n: int) -> Array:
@@ -149,7 +150,7 @@ def _probes(n: int) -> Array:
     return np.array([rng.uniform(0.2, 0.9, n), rng.normal(0, 2, n), rng.uniform(2, 20, n)])
 
 
-def _check(definition: Definition, code: MachineCode) -> None:
+def _check(definition: Definition, code: MachineCode, with_jacobian: bool) -> None:
     """Compare with the Python function at a few states, skipping those that it refuses."""
     d = definition
     call = Call(
@@ -157,7 +158,7 @@ def _check(definition: Definition, code: MachineCode) -> None:
         now=d.now,
         params=d.params,
         out=np.empty((3, d.n_out)),
-        J=np.empty((d.n_out, d.n_in)),
+        J=np.empty((d.n_out, d.n_in * with_jacobian)),
     )
     Routine(code, call)()
     for x, result in zip(call.x, call.out, strict=True):

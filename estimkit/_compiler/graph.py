@@ -215,6 +215,9 @@ class Scalar:
     def __invert__(self) -> Value:
         return apply("eq", self, 0.0)
 
+    def __divmod__(self, other: Any) -> tuple[Value, Value]:
+        return self // other, self % other
+
     def __round__(self, ndigits: int = 0) -> Value:
         return divide(apply("rint", multiply(self, 10.0**ndigits)), 10.0**ndigits)
 

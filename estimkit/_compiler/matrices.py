@@ -1,29 +1,46 @@
 """Linear algebra on object arrays, without branches, for the few routines that models call."""
 
+from typing import Any
+
 import numpy as np
 
-from estimkit._compiler.graph import select
+from estimkit._compiler.graph import divide, select
 from estimkit._data.types import Array
 
 _SQUARINGS = 20
 _TAYLOR_TERMS = 8
 
 
-def solve(A: Array, b: Array) -> Array:
+def _eliminate(A: Array, b: Array) -> tuple[Array, Any]:
     """Gauss-Jordan elimination. Pivoting is a choice between rows, so it needs no branch."""
     n = len(A)
     rows = [list(row) for row in np.hstack([A, b.reshape(n, -1)])]
+    product: Any = 1.0
     for j in range(n):
         for i in range(j + 1, n):
             swap = abs(rows[i][j]) > abs(rows[j][j])
             pairs = list(zip(rows[i], rows[j], strict=True))
             rows[j] = [select(swap, low, high) for low, high in pairs]
             rows[i] = [select(swap, high, low) for low, high in pairs]
-        rows[j] = [entry / rows[j][j] for entry in rows[j]]
+            product = select(swap, -product, product)
+        product = select(product == 0.0, 0.0, product * rows[j][j])
+        rows[j] = [divide(entry, rows[j][j]) for entry in rows[j]]
         for i in range(n):
             if i != j:
                 rows[i] = [a - rows[i][j] * p for a, p in zip(rows[i], rows[j], strict=True)]
-    return np.array(rows, dtype=object)[:, n:].reshape(b.shape)
+    return np.array(rows, dtype=object)[:, n:].reshape(b.shape), product
+
+
+def solve(A: Array, b: Array) -> Array:
+    return _eliminate(A, b)[0]
+
+
+def inverse(A: Array) -> Array:
+    return solve(A, np.eye(len(A)))
+
+
+def determinant(A: Array) -> Any:
+    return _eliminate(A, np.zeros(len(A)))[1]
 
 
 def expm(A: Array) -> Array:

@@ -6,24 +6,40 @@ The real modules are never changed, so other threads and the function itself are
 import builtins
 import contextlib
 import functools
+import inspect
 import math
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from estimkit._compiler import elementwise, matrices
-from estimkit._compiler.arrays import TracedArray, is_traced, plain, traced
-from estimkit._compiler.graph import Scalar
+from estimkit._compiler.arrays import (
+    FUNCTIONS,
+    TracedArray,
+    as_known,
+    is_known,
+    is_traced,
+    plain,
+    traced,
+)
+from estimkit._compiler.graph import Scalar, Untraceable
+from estimkit._compiler.outside import FixedArray, FixedDict, FixedList, obstacle_in
 
-_LIBRARIES = ("numpy", "scipy", "math", "builtins")
+_LIBRARIES = ("numpy.", "scipy.", "math.", "builtins.", "estimkit._data.", "estimkit._compiler.")
+_LONGEST = 1000  # a longer list or dict is taken to be data
+_PLAIN_METHODS = frozenset(
+    f"__{name}__" for name in ("init", "post_init", "repr", "str", "eq", "call", "replace")
+)
 
 
 def _when_traced(real: Callable[..., Any], tracing: Callable[..., Any]) -> Callable[..., Any]:
     def either(*args: Any, **options: Any) -> Any:
-        return tracing(*args, **options) if is_traced(args) else real(*args, **options)
+        if is_known(args):
+            return real(*map(as_known, args), **options)
+        return traced(tracing(*args, **options))
 
     return either
 
@@ -42,7 +58,7 @@ def _creator(real: Callable[..., Any]) -> Callable[..., Any]:
             options["dtype"] = object if is_traced(args) else np.float64
         if real is np.asarray and isinstance(args[0], TracedArray):
             return args[0]
-        result = real(*_arrays_for_lists(args), **options)
+        result = real(*_arrays_for_lists(args, nested=False), **options)
         if real in (np.empty, np.empty_like) and result.dtype in (np.float64, object):
             result = np.full(result.shape, np.nan)
         return traced(result.astype(object) if result.dtype == np.float64 else result)
@@ -50,17 +66,22 @@ def _creator(real: Callable[..., Any]) -> Callable[..., Any]:
     return create
 
 
-def _arrays_for_lists(args: tuple[Any, ...]) -> Iterator[Any]:
+def _arrays_for_lists(args: Iterable[Any], nested: bool = True) -> Iterator[Any]:
     for arg in args:
-        flat = isinstance(arg, list | tuple) and not any(hasattr(a, "__len__") for a in arg)
-        yield traced(plain(arg)) if flat and is_traced(arg) else arg
+        listed = isinstance(arg, list | tuple) and is_traced(arg)
+        whole = listed and (nested or not any(hasattr(each, "__len__") for each in arg))
+        yield traced(plain(arg)) if whole else arg
 
 
 def _accepting_lists(real: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy looks for hooks on its arguments, but not inside lists."""
 
+    nested = isinstance(real, np.ufunc) or real in FUNCTIONS
+
     def call(*args: Any, **options: Any) -> Any:
-        return traced(real(*_arrays_for_lists(args), **options))
+        if real is np.concatenate:
+            args = (list(_arrays_for_lists(args[0])), *args[1:])
+        return traced(real(*_arrays_for_lists(args, nested), **options))
 
     if isinstance(real, np.ufunc):
         call.__dict__.update(outer=real.outer, reduce=real.reduce, accumulate=real.accumulate)
@@ -114,10 +135,12 @@ _STAND_INS: dict[int, Any] = {
     id(max): _extreme(max, elementwise.maximum),
     id(min): _extreme(min, elementwise.minimum),
     id(np.isscalar): lambda value: type(value) is Scalar or np.isscalar(value),
-    id(scipy.linalg.expm): _when_traced(
-        scipy.linalg.expm, lambda A: traced(matrices.expm(plain(A)))
-    ),
+    id(scipy.linalg.expm): _when_traced(scipy.linalg.expm, lambda A: matrices.expm(plain(A))),
     id(scipy.linalg.block_diag): _when_traced(scipy.linalg.block_diag, _block_diag),
+    **{
+        id(real): _when_traced(real, FUNCTIONS[getattr(np.linalg, real.__name__)])
+        for real in (scipy.linalg.solve, scipy.linalg.inv, scipy.linalg.det, scipy.linalg.norm)
+    },
     **{id(real): _creator(real) for real in _CREATORS},  # type: ignore[arg-type]
     **{
         id(getattr(math, name)): _when_traced(getattr(math, name), tracing)
@@ -137,7 +160,38 @@ class _Proxy:
         return self._rebinder.rebind(getattr(self._target, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"it changes the attribute {name!r} as it runs")
+        raise Untraceable(f"it changes the attribute {name!r} as it runs")
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self._rebinder.entry(self._target)(*args, **options)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._target == (other._target if type(other) is _Proxy else other)
+
+    def __hash__(self) -> int:
+        return hash(self._target)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return type(self._target)
+
+
+def _has_plain_methods(kind: type) -> bool:
+    """Whether a class is the user's own, with methods to rebind and no operators to imitate."""
+    classes = kind.__mro__[:-1]
+    methods = {
+        name for each in classes for name, member in vars(each).items() if inspect.isroutine(member)
+    }
+    special = {name for name in methods if name.startswith("__") and name.endswith("__")}
+    useful = methods - special or "__call__" in methods
+    return bool(useful) and special <= _PLAIN_METHODS and not any(map(from_library, classes))
+
+
+def _refusal(reason: str) -> Callable[..., Any]:
+    def refuse(*args: Any, **options: Any) -> Any:
+        raise Untraceable(reason)
+
+    return refuse
 
 
 @functools.lru_cache(maxsize=1024)
@@ -149,7 +203,7 @@ def names_in(code: types.CodeType) -> tuple[str, ...]:
 
 def from_library(value: Any) -> bool:
     module = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
-    return (module or "").partition(".")[0] in _LIBRARIES
+    return f"{module}.".startswith(_LIBRARIES)
 
 
 class Rebinder:
@@ -157,14 +211,22 @@ class Rebinder:
 
     def __init__(self) -> None:
         self._copies: dict[types.FunctionType, types.FunctionType] = {}
+        self._proxies: dict[int, _Proxy] = {}
         self._builtins = {**_BUILTINS, "__import__": self._import}
 
     def rebind(self, value: Any) -> Any:
         if id(value) in _STAND_INS:
             return _STAND_INS[id(value)]
-        if isinstance(value, types.ModuleType):
-            return _Proxy(value, self)
-        if not callable(value) or isinstance(value, type):
+        kind = type(value)
+        if kind in (float, int, str, _Proxy) or isinstance(value, type):
+            return value
+        if kind is np.ndarray:
+            return FixedArray.of(value) if value.dtype == np.float64 and value.ndim else value
+        if kind in (list, tuple, dict):
+            return self._container(value)
+        if isinstance(value, types.ModuleType) or _has_plain_methods(kind):
+            return self._proxy(value)
+        if not callable(value):
             return value
         if isinstance(value, np.ufunc) or getattr(value, "__module__", None) in (
             "numpy",
@@ -174,11 +236,14 @@ class Rebinder:
         if isinstance(value, functools.partial):
             return functools.partial(self.rebind(value.func), *value.args, **value.keywords)
         if isinstance(value, types.FunctionType):
-            return value if from_library(value) else self._copy(value)
+            if from_library(value):
+                return value
+            obstacle = obstacle_in(value.__code__)
+            return self._copy(value) if obstacle is None else _refusal(obstacle)
         if isinstance(value, types.MethodType):
             if from_library(value.__func__):
                 return value
-            return types.MethodType(self.rebind(value.__func__), _Proxy(value.__self__, self))
+            return types.MethodType(self.rebind(value.__func__), self._proxy(value.__self__))
         if hasattr(value, "py_func"):  # compiled by Numba
             return self.rebind(value.py_func)
         return value
@@ -187,6 +252,15 @@ class Rebinder:
         """The function that tracing starts from, which may be an object with `__call__`."""
         method = function.__call__  # type: ignore[operator]
         return self.rebind(method if isinstance(method, types.MethodType) else function)
+
+    def _proxy(self, target: Any) -> _Proxy:
+        return self._proxies.setdefault(id(target), _Proxy(target, self))
+
+    def _container(self, value: Any) -> Any:
+        rebind = self.rebind if len(value) <= _LONGEST else lambda each: each
+        if type(value) is dict:
+            return FixedDict({key: rebind(each) for key, each in value.items()})
+        return (FixedList if type(value) is list else tuple)(map(rebind, value))
 
     def _import(self, *args: Any, **options: Any) -> Any:
         return self.rebind(builtins.__import__(*args, **options))
