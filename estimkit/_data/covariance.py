@@ -69,7 +69,7 @@ def as_covariance_array(
     if array.ndim not in (2, 3) or array.shape[-2:] != (size, size) or array.size == 0:
         raise ValueError(
             f"{name} has shape {array.shape}, but {because}. Give a scalar, a vector of length "
-            f"{size}, or a matrix of shape ({size}, {size})."
+            f"{size}, a matrix of shape ({size}, {size}), or a stack of such matrices."
         )
     return check_covariance(name, array)
 

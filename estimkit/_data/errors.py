@@ -1,5 +1,7 @@
 """The library's own exceptions and warnings."""
 
+import inspect
+
 
 class FilterError(ValueError):
     """A filter could not get past a row of the data. The message gives the row and the cause."""
@@ -11,3 +13,11 @@ class FallbackWarning(UserWarning):
 
 class ShapeError(ValueError):
     """A model function returned the wrong shape. Running it in Python would not help."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith(("estimkit.", "sklearn.")):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -29,6 +29,7 @@ class Seen(NamedTuple):
     estimator: str
     n_features: int
     feature_names: tuple[str, ...] | None
+    input_names: tuple[str, ...] | None = None
 
 
 class _Part(NamedTuple):
@@ -39,6 +40,7 @@ class _Part(NamedTuple):
     stamps: Array | None
     labels: Array | None
     channel_names: tuple[str, ...] | None
+    input_names: tuple[str, ...] | None
 
 
 def read_rows(
@@ -58,12 +60,13 @@ def read_rows(
     for table in tables:
         _match_columns(table, seen or Seen("the first series", first.n_columns, first.names))
     parts = [_split(table, roles, use_index=t is None) for table in tables]
-    if len({None if part.stamps is None else part.stamps.dtype for part in parts}) > 1:
+    if len({None if part.stamps is None else part.stamps.dtype.kind for part in parts}) > 1:
         raise ValueError("The series in X have different kinds of time stamps, or some have none.")
     z, inputs, stamps = (_join([part[i] for part in parts]) for i in range(3))
     assert z is not None
+    input_names = parts[0].input_names
     if u is not None:
-        inputs = read_alongside("u", u, form, lengths, Table.numbers)
+        inputs, input_names = _read_inputs(u, form, lengths, seen and seen.input_names)
     if t is not None:
         stamps = read_alongside("t", t, form, lengths, stamps_of_table, ndim=1)
     if inputs is None:
@@ -91,6 +94,7 @@ def read_rows(
         parts[0].channel_names,
         first.names,
         first.n_columns,
+        input_names=input_names,
     )
     check_values(rows)
     return rows
@@ -100,7 +104,25 @@ def _is_list_of_tables(value: Any, ndim: int = 2) -> bool:
     if not isinstance(value, list | tuple) or not value:
         return False
     first = value[0]
-    return np.ndim(first) >= ndim if not library_of(first) else len(first.shape) >= ndim
+    if isinstance(first, list | tuple):
+        return ndim == 1 or _is_list_of_tables(first, ndim - 1)
+    return len(first.shape) >= ndim if library_of(first) else np.ndim(first) >= ndim
+
+
+def _read_inputs(
+    u: Any, form: str, lengths: Sequence[int], names: tuple[str, ...] | None
+) -> tuple[Array, tuple[str, ...] | None]:
+    """The inputs and their names. Frames are put in the order of `names`, or of the first."""
+
+    def convert(table: Table) -> Array:
+        nonlocal names
+        names = names or table.names
+        if names and table.names and table.n_columns > 1:
+            _match_columns(table, Seen("the model", len(names), names))
+        return table.numbers()
+
+    inputs = read_alongside("u", u, form, lengths, convert)
+    return inputs, names if names and len(names) == inputs.shape[1] else None
 
 
 def _tables(X: Any) -> tuple[str, list[Table], list[int]]:
@@ -140,29 +162,43 @@ def _match_columns(table: Table, seen: Seen) -> None:
     table.names = table.names or seen.feature_names
 
 
+def _locate(table: Table, role: str, columns: Any) -> list[int]:
+    listed = columns if np.ndim(columns) else [columns]
+    positions = [table.locate(role, column) for column in listed]
+    if len(set(positions)) < len(positions):
+        twice = next(p for p in positions if positions.count(p) > 1)
+        raise ValueError(f"{role} gives {table.label(twice)} twice.")
+    return positions
+
+
+def _one_column(table: Table, role: str, column: Any) -> tuple[str, Array, int | None]:
+    if np.size(column) != 1:
+        raise ValueError(f"{role} must be one column, not {column!r}.")
+    return table.named(role, next(iter(column)) if np.ndim(column) else column)
+
+
 def _split(table: Table, roles: Roles, use_index: bool) -> _Part:
-    found: dict[str, list[int]] = {}
-    for role, columns in zip(roles._fields, roles, strict=True):
-        if columns is not None:
-            listed = list(columns) if np.ndim(columns) else [columns]  # type: ignore[arg-type]
-            if role in ("time", "series") and len(listed) != 1:
-                raise ValueError(f"{role} must be one column, not {columns!r}.")
-            found[role] = [table.locate(role, column) for column in listed]
-    taken = [p for role in ("inputs", "time", "series") for p in found.get(role, ())]
-    channels = found.get("measurements", [p for p in range(table.n_columns) if p not in taken])
+    inputs = [] if roles.inputs is None else _locate(table, "inputs", roles.inputs)
+    stamps = labels = time = series = None
+    if roles.time is not None:
+        label, values, time = _one_column(table, "time", roles.time)
+        stamps = as_stamps(label, values)
+    elif use_index:
+        stamps = stamps_of_index(table.index)
+    if roles.series is not None:
+        _, labels, series = _one_column(table, "series", roles.series)
+    if roles.measurements is None:
+        channels = [p for p in range(table.n_columns) if p not in (*inputs, time, series)]
+    else:
+        channels = _locate(table, "measurements", roles.measurements)
     if not channels:
         raise ValueError(f"{table.argument} has no column left for the measurements.")
-    if "time" in found:
-        stamps = as_stamps(table.label(found["time"][0]), table.column(found["time"][0]))
-    else:
-        stamps = stamps_of_index(table.index) if use_index else None
-    return _Part(
-        table.numbers(channels),
-        table.numbers(found["inputs"]) if "inputs" in found else None,
-        stamps,
-        table.column(found["series"][0]) if "series" in found else None,
-        tuple(table.names[p] for p in channels) if table.names else None,
-    )
+
+    def names(positions: list[int]) -> tuple[str, ...] | None:
+        return tuple(table.names[p] for p in positions) if table.names and positions else None
+
+    u = table.numbers(inputs) if inputs else None
+    return _Part(table.numbers(channels), u, stamps, labels, names(channels), names(inputs))
 
 
 def _join(arrays: list[Any]) -> Array | None:
@@ -204,7 +240,7 @@ def read_alongside(
                 f"{table.argument} has {table.n_rows} rows, but {of} calls for {length}."
             )
     arrays = [convert(table) for table in tables]
-    if len({(array.shape[1:], array.dtype) for array in arrays}) > 1:
+    if len({(array.shape[1:], array.dtype.kind) for array in arrays}) > 1:
         raise ValueError(f"The series in {name} differ in their columns.")
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
@@ -232,9 +268,10 @@ def check_values(rows: Rows) -> None:
             )
         if rows.n_inputs and (bad := ~np.isfinite(rows.u[block])).any():
             row, column = np.argwhere(bad)[0].tolist()
+            name = rows.input_names[column] if rows.input_names else column
             raise ValueError(
                 f"The inputs u are NaN or infinite at {rows.describe_row(start + row)}, in input "
-                f"{column}. Inputs cannot be missing: fill them in first."
+                f"{name!r}. Inputs cannot be missing: fill them in first."
             )
         if rows.t is not None:
             back = start + 1 + np.flatnonzero(np.diff(rows.t[start : start + _BLOCK + 1]) < 0)

@@ -37,6 +37,7 @@ class Rows:
     feature_names: tuple[str, ...] | None = None
     n_features: int = 0
     first_series: int = 0  # of a part, for messages
+    input_names: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, z: Array, u: Array | None = None, t: Array | None = None) -> "Rows":

@@ -25,7 +25,7 @@ class Table:
     def __init__(self, argument: str, value: Any) -> None:
         self.argument = argument
         self.library = library_of(value)
-        self.index = getattr(value, "index", None) if self.library == "pandas" else None
+        self.index: Any = getattr(value, "index", None) if self.library == "pandas" else None
         self.names: tuple[Any, ...] | None = None
         self.data: Any
         if self.library:
@@ -41,6 +41,8 @@ class Table:
                 raise ValueError(
                     f"{argument} has shape {array.shape}, but a series is (n_steps, n_columns), "
                     "or (n_steps,) for one column."
+                    + " For a constant step, give the model a dt."
+                    * (argument == "t")
                 )
             self.data = array[:, None] if array.ndim == 1 else array
         self.n_rows, self.n_columns = self.data.shape
@@ -73,6 +75,15 @@ class Table:
             )
         return int(column) % self.n_columns
 
+    def named(self, role: str, column: Column) -> tuple[str, Array, int | None]:
+        """The label, values and position of a column, or of a level of the index of that name."""
+        levels = () if self.index is None else self.index.names
+        if isinstance(column, str) and column in levels and column not in (self.names or ()):
+            values = column_values(self.index.get_level_values(column))
+            return f"the index {column!r} of {self.argument}", values, None
+        position = self.locate(role, column)
+        return self.label(position), self.column(position), position
+
     def select(self, names: Sequence[str]) -> None:
         self.data = self.data[list(names)]
         self.names = tuple(names)
@@ -89,7 +100,7 @@ class Table:
         """The columns as C-ordered float64, with NaN where missing. Not a copy if they are so."""
         if positions is None or list(positions) == list(range(self.n_columns)):
             if type(self.data) is np.ndarray and self.data.dtype.kind in "biuf":
-                return np.require(self.data, np.float64, "CA")
+                return np.require(self.data, np.float64, ["C", "A"])
             positions = range(self.n_columns)
         result = np.empty((self.n_rows, len(positions)))
         for j, position in enumerate(positions):
@@ -108,12 +119,25 @@ def as_array(argument: str, value: Any) -> Array:
             "toarray(), and mark missing measurements with NaN."
         )
     try:
-        return np.asarray(value)
+        array = _from_rows(value) if isinstance(value, list | tuple) else np.asarray(value)
     except ValueError:
         raise ValueError(
             f"The rows of {argument} differ in length. Mark a missing entry with NaN, and give "
             "several series as a list of 2-D arrays."
         ) from None
+    if array.ndim == 0 and array.dtype.kind in "OUS":
+        raise ValueError(
+            f"{argument} must be an array or a data frame, not {type(value).__name__}."
+        )
+    return array
+
+
+def _from_rows(rows: Sequence[Any]) -> Array:
+    """A row may be masked, or None if all of it is missing."""
+    kinds = set(map(type, rows))
+    if type(None) in kinds and (shape := np.shape(next((r for r in rows if r is not None), 0))):
+        rows = [np.full(shape, np.nan) if row is None else row for row in rows]
+    return np.ma.array(rows) if np.ma.MaskedArray in kinds else np.asarray(rows)
 
 
 def column_values(column: Any) -> Array:
@@ -124,7 +148,7 @@ def column_values(column: Any) -> Array:
     if str(dtype).startswith("period"):
         return column.array.to_timestamp().to_numpy()
     if dtype.kind in "Mm" and not isinstance(dtype, np.dtype):
-        return column.to_numpy(dtype=f"{dtype.kind}8[ns]")
+        return column.to_numpy(dtype=f"{dtype.kind}8[{getattr(dtype, 'unit', 'ns')}]")
     return column.to_numpy()
 
 
@@ -172,4 +196,4 @@ def _reads_as_number(text: str) -> bool:
 
 
 def _capital(label: str) -> str:
-    return "C" + label[1:] if label.startswith("column") else label
+    return label[0].upper() + label[1:] if " " in label else label

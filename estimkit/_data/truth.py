@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimkit._data.angles import wrap_columns
+from estimkit._data.checks import listing
 from estimkit._data.read import read_alongside
 from estimkit._data.rows import Rows
 from estimkit._data.table import Table
@@ -32,6 +33,14 @@ def read_truth(y: Any, rows: Rows, state_names: Sequence[str]) -> Truth:
         if table.names and set(table.names) <= set(state_names):
             table.select([name for name in state_names if name in table.names])
             found.append([state_names.index(name) for name in table.names])
+        elif any(
+            name in state_names and state_names.index(name) != j
+            for j, name in enumerate(table.names or ())
+        ):
+            raise ValueError(
+                f"y has the columns {listing(table.names or ())}, but the states are "
+                f"{listing(state_names)}. Name all of its columns after states, or none."
+            )
         elif table.n_columns > len(state_names):
             raise ValueError(
                 f"y has {table.n_columns} columns, but the model has {len(state_names)} states."

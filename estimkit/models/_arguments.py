@@ -108,6 +108,11 @@ def _arguments_after(role: str, function: Any, leading: int) -> list[inspect.Par
     if sum(argument.kind in _POSITIONAL for argument in arguments) < leading:
         first = "Q" if role == "noise" else "the state"
         raise ValueError(f"{role} must take {first} as its first argument.")
+    if leading and arguments[0].name == "t" and arguments[1:] and role != "noise":
+        raise ValueError(
+            f"{role} takes (t, {arguments[1].name}), as for SciPy's solve_ivp, but a model "
+            f"function takes the state first: {role}({arguments[1].name}, t)."
+        )
     return arguments[leading:]
 
 
@@ -132,7 +137,7 @@ def _as_floats(role: str, result: Any) -> Array:
             raise _refuse(role, result) from None
     if array.dtype.kind not in "fiub":
         raise _refuse(role, result)
-    return array.astype(np.float64, copy=False)
+    return array.astype(np.float64)  # a copy, since a function may fill the same array each time
 
 
 def _as_objects(role: str, result: Any) -> Array:

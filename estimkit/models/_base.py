@@ -1,6 +1,6 @@
 """What every model shares, and the checked description that each one turns into."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from sklearn.base import BaseEstimator
 from estimkit._data.checks import as_finite, check_choice, check_flag, check_number, listing
 from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.types import Array
+
+_RESERVED = ("x", "u", "t", "dt", "Q", "R", "x0", "P0", "params")
 
 
 class Shape(NamedTuple):
@@ -35,17 +37,7 @@ class Params:
         self.places: dict[str, tuple[slice, tuple[int, ...]]] = {}
         values: list[float] = []
         for name, value in (params or {}).items():
-            if not isinstance(name, str) or name in (
-                "x",
-                "u",
-                "t",
-                "dt",
-                "Q",
-                "R",
-                "x0",
-                "P0",
-                "params",
-            ):
+            if not isinstance(name, str) or name in _RESERVED:
                 raise ValueError(f"params cannot use the name {name!r}, which is reserved.")
             array = as_finite(f"params[{name!r}]", value)
             self.places[name] = (slice(len(values), len(values) + array.size), array.shape)
@@ -139,8 +131,11 @@ def name_states(states: Any) -> tuple[str, ...]:
 
 def locate(argument: str, entries: Any, size: int, names: Sequence[str] | None) -> Array:
     """The positions of entries that are given by name or by position."""
+    if not isinstance(entries, Integral | Iterable):
+        raise ValueError(f"{argument} must be a list of names or positions, not {entries!r}.")
     positions = set()
-    for entry in [entries] if isinstance(entries, str | Integral) else entries:
+    listed: Any = [entries] if isinstance(entries, str | Integral) else entries
+    for entry in listed:
         if isinstance(entry, str) and names and entry in names:
             positions.add(names.index(entry))
         elif (

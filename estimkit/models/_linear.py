@@ -69,8 +69,10 @@ class LinearModel(BaseModel):
             states = len(np.atleast_2d(function.try_out()))
         names = name_states(states)
         n = len(names)
-        if not callable(F) and F.shape[-2:] != (n, n):
-            raise ValueError(f"F has shape {F.shape}, but it must be square, {n} by {n}.")
+        if not callable(F) and F.shape[-2] != F.shape[-1]:
+            raise ValueError(f"F has shape {F.shape}, but it must be square.")
+        if not callable(F) and F.shape[-1] != n:
+            raise ValueError(f"states has {n} names, but F has shape {F.shape}.")
         if not callable(H) and H.shape[-1] != n:
             raise ValueError(
                 f"H has shape {H.shape}, but it needs a column for each of {n} states."

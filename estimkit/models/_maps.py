@@ -11,7 +11,7 @@ import scipy.linalg
 
 from estimkit._compiler.call import Definition
 from estimkit._compiler.function import Function
-from estimkit._data.errors import FallbackWarning
+from estimkit._data.errors import FallbackWarning, callers_level
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS
@@ -65,7 +65,7 @@ class TracedMap:
         warnings.warn(
             f"{self.role} runs in Python, which is slower, because {self.fallback}.",
             FallbackWarning,
-            stacklevel=2,
+            stacklevel=callers_level(),
         )
 
 

@@ -73,7 +73,8 @@ class Model(BaseModel):
         for name, function in functions.items():
             if not callable(function) and (function is not None or name in ("f", "h")):
                 raise ValueError(
-                    f"{name} must be a function, not {function!r}. For matrices, use LinearModel."
+                    f"{name} must be a function, not {type(function).__name__}. "
+                    "For matrices, use LinearModel."
                 )
         common = describe_common(self, name_states(self.states))
         substeps = check_count("substeps", self.substeps)

@@ -71,7 +71,7 @@ class Port:
         source = self.source
         if isinstance(source, LinearMap):
             call.J, call.G = self.J, self.G
-            cost = len(x) * np.count_nonzero(source.pattern) + self.G.size
+            cost = len(x) * int(np.count_nonzero(source.pattern)) + self.G.size
             return apply_linear.bind_small(call, cost, J=source.pattern)
         if jacobian:
             call.J = self.J
