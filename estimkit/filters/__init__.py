@@ -1,12 +1,14 @@
 """Filters: estimators that hold a model and its noise, and estimate states."""
 
 from estimkit.filters._combined import CombinedKalmanFilter
+from estimkit.filters._ensemble import EnsembleKalmanFilter
 from estimkit.filters._estimates import Estimates, Forecast, Sample
 from estimkit.filters._h_infinity import HInfinityFilter
 from estimkit.filters._imm import IMM
 from estimkit.filters._information import InformationFilter
 from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
 from estimkit.filters._mmae import MMAE
+from estimkit.filters._particle import ParticleFilter
 from estimkit.filters._sigma_points import (
     CentralDifferenceKalmanFilter,
     CubatureKalmanFilter,
@@ -25,6 +27,7 @@ __all__ = [
     "CombinedKalmanFilter",
     "CubatureKalmanFilter",
     "CubatureQuadratureKalmanFilter",
+    "EnsembleKalmanFilter",
     "Estimates",
     "ExtendedKalmanFilter",
     "Forecast",
@@ -32,6 +35,7 @@ __all__ = [
     "HInfinityFilter",
     "InformationFilter",
     "KalmanFilter",
+    "ParticleFilter",
     "RiskSensitiveCQKF",
     "Sample",
     "SteadyStateKalmanFilter",
