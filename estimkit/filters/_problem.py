@@ -67,7 +67,7 @@ class Problem:
 
     def with_measurements(self, z: Array) -> "Problem":
         """The same problem, with the same start, on other measurements."""
-        other = Problem(self.setup, replace(self.rows, z=z), self.end)
+        other = type(self)(self.setup, replace(self.rows, z=z), self.end)
         other.settings = self.settings
         return other
 

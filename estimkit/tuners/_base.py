@@ -143,7 +143,7 @@ class BaseTuner(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
 def starting_filter(tuner: Any, X: Any, y: Any, u: Any, t: Any) -> Any:
     """An unfitted clone of the tuner's filter. An inner tuner is fitted first, for its answer."""
     estimator = KalmanFilter() if tuner.estimator is None else tuner.estimator
-    if isinstance(estimator, BaseTuner):
+    if hasattr(estimator, "_works_on"):
         estimator = clone(estimator).fit(X, y, u=u, t=t).best_estimator_
     if not isinstance(estimator, tuner._works_on):
         needs = (

@@ -22,6 +22,7 @@ from estimkit.tuners._task import INFEASIBLE, Sums, Task, total
 _MATCHING = ("mohamed-schwarz", "myers-tapley")
 _PLAIN_PASSES = 2  # before any leap, while the parameters find their place
 _RETREATS = 4
+_DRIFT = 10.0  # the loss of log-likelihood that shows Q and R to have slid past the answer
 
 
 class _Iterate(NamedTuple):
@@ -104,9 +105,10 @@ class RRR(Learner):
             iterates, converged = self._iterate(
                 task, Problem(augmented, problem.rows), recipe, start or task.unknowns.start
             )
-            best = (
-                iterates[-1] if converged else max(iterates, key=lambda each: each.log_likelihood)
-            )
+            best = max(iterates, key=lambda each: each.log_likelihood)
+            if self.Q_method in _MATCHING and self.R_method in _MATCHING:
+                converged &= iterates[-1].log_likelihood > best.log_likelihood - _DRIFT
+            best = iterates[-1] if converged else best
             return best.settings, (iterates, converged, best)
 
         settings, (iterates, converged, best) = task.solve(search)
@@ -122,7 +124,10 @@ class RRR(Learner):
                 [np.sqrt(each.params_cov.diagonal()) for each in iterates]
             )
         self.n_iter_ = len(iterates)
-        self._report_convergence(converged, "Raise max_iter, or start the parameters nearer")
+        advice = "Raise max_iter, or start the parameters nearer"
+        if self.Q_method in _MATCHING and self.R_method in _MATCHING:
+            advice = 'Covariance matching cannot tell Q from R: use "em" for one of them'
+        self._report_convergence(converged, advice)
         return task.arguments(settings)
 
     def _recipe(self, task: Task) -> Recipe:

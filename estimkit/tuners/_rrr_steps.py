@@ -103,7 +103,7 @@ class NoiseSteps:
     def __init__(self, task: Task, accelerate: bool, matching: bool) -> None:
         self.unknowns = unknowns = task.unknowns.only("Q", "R")
         self.sensitivities = Sensitivities(task, unknowns) if accelerate and unknowns.size else None
-        self.matching = matching
+        self.matching, self.length = matching, 1.0
         self.floor = _NEGLIGIBLE * unknowns.vector(unknowns.fallback)
         self.reach = np.full(unknowns.size, _WIDEST_LEAP)
         self.last_slope = np.zeros(unknowns.size)
@@ -124,9 +124,7 @@ class NoiseSteps:
         plain = unknowns.vector(settings.but(**changes))
         plain = np.where(unknowns.is_variance, np.maximum(plain, vector / 10), plain)
         if self.matching:
-            plain = np.where(unknowns.is_variance, np.maximum(plain, self.floor), plain)
-            size = unknowns.nudges(vector + 1e4 * self.floor).diagonal() + 1e-300
-            return unknowns.settings(plain, settings), float(np.abs((plain - vector) / size).max())
+            return self._relaxed(settings, vector, plain)
         slope = np.concatenate(
             [
                 statistics.gradient(name, s, getattr(settings, name), sums)
@@ -155,6 +153,15 @@ class NoiseSteps:
             return unknowns.settings(vector + step, settings), unrest
         except ValueError:
             return unknowns.settings(plain, settings), unrest
+
+    def _relaxed(self, settings: Settings, vector: Array, plain: Array) -> tuple[Settings, float]:
+        """Covariance matching can overshoot for ever, so the step shortens when it turns back."""
+        unknowns = self.unknowns
+        step = np.where(unknowns.is_variance, np.maximum(plain, self.floor), plain) - vector
+        change = step / (unknowns.nudges(vector + 1e4 * self.floor).diagonal() + 1e-300)
+        self.length = self.length / 2 if change @ self.last_slope < 0 else min(1.2 * self.length, 1)
+        self.last_slope = change
+        return unknowns.settings(vector + self.length * step, settings), float(np.abs(change).max())
 
 
 def _unrest(unknowns: Unknowns, vector: Array, slope: Array) -> float:
