@@ -227,7 +227,8 @@ class GaussianEngine(Engine):
         matrix = as_covariance_array("R", R, len(noise.R), self.system.shape.describe_channels())
         saved = noise.R.copy(), noise.R_function, s.invariant
         noise.R[...] = matrix
-        noise.R_function, s.invariant, s.settled = None, 0, 0
+        noise.R_function = None  # type: ignore[assignment]
+        s.invariant = s.settled = 0
 
         def restore() -> None:
             noise.R[...], noise.R_function, s.invariant = saved

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimkit._data.checks import check_count, listing
+from estimkit._data.errors import callers_level
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._problem import Problem
@@ -157,5 +158,5 @@ class ALS(Learner):
                 f"combinations of the {len(norms)} free entries, and cannot separate "
                 f"{listing(names.tolist())}. Free fewer entries with Q_structure or R_structure.",
                 UserWarning,
-                stacklevel=4,
+                stacklevel=callers_level(),
             )

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, cl
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from estimkit._data.errors import callers_level
 from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
@@ -68,7 +69,7 @@ class BaseTuner(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
             warnings.warn(
                 f"{type(self).__name__} did not converge, and gives its best iterate. {advice}.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=callers_level(),
             )
 
     def _filter(self) -> Any:

@@ -1,6 +1,7 @@
 """Expectation-maximisation (Shumway and Stoffer, 1982), accelerated."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -25,6 +26,8 @@ from estimkit.tuners._squarem import plain, squarem
 from estimkit.tuners._structure import Structure
 from estimkit.tuners._task import INFEASIBLE, Sums, Task, total
 
+_SPELL = 15  # iterations
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class EM(Learner):
@@ -39,7 +42,8 @@ class EM(Learner):
     learn : list of str, default=("Q", "R", "params")
         Also "x0", "P0", single parameters, and a discrete `LinearModel`'s constant "F" and "H".
     accelerate : bool, default=True
-        Leap ahead by SQUAREM. An iteration is then three smoother passes.
+        Start as `MaximumLikelihood` does, and leap ahead by SQUAREM, so that an iteration is three
+        smoother passes. After every 15 iterations it also tries scoring steps.
     max_iter : int, default=300
     tol : float, default=1e-5
         Stop when three iterations in a row each add less than this to the log-likelihood.
@@ -79,9 +83,9 @@ class EM(Learner):
 
         def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
             iteration.problem = problem
-            points, values, converged = self._iterate(
-                iteration, iteration.pack(start or task.unknowns.start)
-            )
+            if start is None:
+                start = task.better_start(problem) if self.accelerate else task.unknowns.start
+            points, values, converged = self._iterate(iteration, iteration.pack(start))
             best = len(values) - 1 - int(np.argmax(values[::-1]))
             settings, iteration.matrices = iteration.unpack(points[best])
             return settings, (points, values, converged, best)
@@ -104,7 +108,7 @@ class EM(Learner):
         self, iteration: "_Iteration", start: Array
     ) -> tuple[list[Array], list[float], bool]:
         if self.accelerate:
-            sequence = squarem(iteration.step, start, FreeCoordinates(iteration.task.unknowns))
+            sequence = iteration.accelerated(start)
         else:
             sequence = plain(iteration.step, start)
         points, values = [], []
@@ -177,6 +181,19 @@ class _Iteration:
             summit = ascent.climb(self.parameters.vector(settings), max_iter=1, tol=0.0)
             settings = self.parameters.settings(summit.visited[-1], settings)
         return float(total(sums["log_likelihood"])), self.pack(settings, matrices)
+
+    def accelerated(self, point: Array) -> Iterator[tuple[Array, float]]:
+        """SQUAREM, with spells of scoring: EM alone crawls toward a variance that is zero."""
+        unknowns = self.task.unknowns
+        while True:
+            for reached in islice(squarem(self.step, point, FreeCoordinates(unknowns)), _SPELL):
+                yield reached
+            point = reached[0]
+            matrices = self.unpack(point)[1]
+            with contextlib.suppress(*INFEASIBLE):
+                ascent = Ascent(self.task, self._problem_with(matrices), unknowns)
+                top = ascent.climb(point[: unknowns.size], _SPELL, tol=1e-8).visited[-1]
+                point = np.concatenate([top, point[unknowns.size :]])
 
     def params_cov(self, settings: Settings) -> Array:
         if not self.parameters.size:

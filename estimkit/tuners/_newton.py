@@ -45,7 +45,7 @@ def newton_step(
         solution = _within_box(A, b, low, high, solution)
     cones = [Cone(cone.room, cone.basis[free] / scale[:, None, None]) for cone in cones]
     if not all(cone.holds(solution) for cone in cones):
-        solution = _within_cones(A, b, low, high, cones, 0.5 * b @ solution)
+        solution = _within_cones(A, b, low, high, cones, float(b @ solution) / 2)
     step[free] = solution / scale
     return step
 

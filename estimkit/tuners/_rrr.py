@@ -102,8 +102,10 @@ class RRR(Learner):
         augmented = task.estimator._setup(shape_of(rows), task.unknowns.positions)
 
         def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+            if start is None:
+                start = task.better_start(problem) if task.setup.Q is None else task.unknowns.start
             iterates, converged = self._iterate(
-                task, Problem(augmented, problem.rows), recipe, start or task.unknowns.start
+                task, Problem(augmented, problem.rows), recipe, start
             )
             best = max(iterates, key=lambda each: each.log_likelihood)
             if self.Q_method in _MATCHING and self.R_method in _MATCHING:

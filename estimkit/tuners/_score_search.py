@@ -121,7 +121,8 @@ class ScoreSearch(Learner):
             rise = np.subtract(*np.split(np.array(others), 2))
             return cost, rise / (above - below).diagonal()
 
-        points, options = [start], {"maxiter": self.max_iter}
+        points = [start]
+        options: dict[str, Any] = {"maxiter": self.max_iter}
         with self._progress() as report:
 
             def record(point: Array) -> None:

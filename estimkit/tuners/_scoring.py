@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -76,7 +77,8 @@ def _own_score(estimator: Any, X: Any, y: Any, **extras: Any) -> float:
     return estimator.score(X, y, **extras)
 
 
-class _OnTruth(NamedTuple):
+@dataclass
+class _OnTruth:
     """A metric's scorer, shown only the rows and states that have a truth."""
 
     scorer: Any

@@ -168,8 +168,7 @@ def expectations(
 
 def maximize(name: str, structure: Structure, current: Any, sums: Sums) -> Any:
     """The M step."""
-    count = total(sums[f"{name}_count"])
-    if not structure.size or not count.any():
+    if not structure.size or not (count := total(sums[f"{name}_count"])).any():
         return current
     if structure.scaled:
         return current * max(1 + 2 * float(total(sums[f"{name}_slope"])) / float(count), 1e-12)

@@ -36,7 +36,8 @@ class Structure:
                 f"{name} is a function or a per-step stack, so only its size can be learned. Use "
                 f'{name}_structure="scale", or leave "{name}" out of learn.'
             )
-        given, guess = (M if M is None or M.ndim == 2 else np.diag(M) for M in (given, guess))
+        guess = np.diag(guess) if self.compact else guess
+        given = np.diag(given) if np.ndim(given) == 1 else given
         self.labels = labels = _as_labels(
             f"{name}_structure", spec, guess if given is None else given
         )
@@ -49,12 +50,18 @@ class Structure:
         self.is_diagonal = bool(self.is_variance.all()) and not np.triu(self.held, 1).any()
         if not self.is_variance.all():
             self._find_blocks()
-        self.fallback = self._assemble(self.thetas(guess))
+        self.fallback = self._widened(self.thetas(guess))
         first = self.thetas(guess if given is None else given)
         first = np.where(self.is_variance & (first == 0), self.thetas(guess), first)
-        self.start = self._assemble(first)
-        if not self.is_diagonal and not self.compact and not self.is_clear(self.start, 1e-6):
-            self.start = self._assemble(first * np.where(self.is_variance, 1.001, 1.0))
+        self.start: Any = self._widened(first)
+
+    def _widened(self, thetas: Array) -> Array:
+        """With the free variances raised, if need be, until the matrix is clear of singular."""
+        for growth in [] if self.is_diagonal or self.compact else [0, *1e-3 * 4.0 ** np.arange(20)]:
+            M = self._assemble(thetas * (1 + growth * self.is_variance))
+            if self.is_clear(M, 1e-6):
+                return M
+        return self._assemble(thetas)
 
     def _be_scaled(self, given: Any, guess: Array) -> None:
         self.start = self.fallback = given
@@ -137,7 +144,7 @@ class Structure:
     def _ascend(self, target: Array, M: Array) -> Array:
         """Anderson's (1973) iteration for a linear structure, never lowering the likelihood."""
         live = np.ix_(M.diagonal() > 0, M.diagonal() > 0)
-        basis = self.basis()[(slice(None), *live)]
+        basis = self.basis()[:, live[0], live[1]]
 
         def cost(M: Array) -> float:
             try:

@@ -1,5 +1,6 @@
 """One tuning job: a filter, its data, and what is to be learned."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -122,20 +123,23 @@ class Task:
         return total(self.pooled(_log_likelihoods, problem, settings)["log_likelihood"])
 
     def better_start(self, problem: Problem) -> Settings:
-        """The user's noise, unless the data's own scale is likelier."""
+        """The user's noise, unless the data's own scale is likelier.
+
+        That Q errs on the large side, where a nonlinear filter can lose its way, so smaller ones
+        are tried too.
+        """
         unknowns = self.unknowns
-        starts = [
-            unknowns.settings(unknowns.inside(s)) for s in (unknowns.start, unknowns.fallback)
-        ]
-        if all(getattr(self.setup, name) is None for name in unknowns.structures):
-            return starts[0]
-        values = []
-        for start in starts:
-            try:
-                values.append(self.log_likelihoods(problem, [start])[0])
-            except FilterError:
-                values.append(-np.inf)
-        return starts[int(values[1] > values[0])]
+        starts = [unknowns.start]
+        if any(getattr(self.setup, name) is not None for name in unknowns.structures):
+            starts.append(unknowns.fallback)
+        if "Q" in unknowns.structures and not self.setup.system.is_linear():
+            starts += [unknowns.fallback.but(Q=unknowns.fallback.Q * 0.01**i) for i in range(1, 5)]
+        values = np.full(len(starts), -np.inf)
+        for i, start in enumerate(starts):
+            with contextlib.suppress(*INFEASIBLE):
+                starts[i] = unknowns.settings(unknowns.inside(start))
+                values[i] = self.log_likelihoods(problem, [starts[i]])[0] if len(starts) > 1 else 0
+        return starts[int(values.argmax())]
 
     def solve(
         self, search: Callable[[Problem, Settings | None], tuple[Settings, Result]]
@@ -183,7 +187,7 @@ class Task:
             found["x0"] = settings.x0[0].copy()
         return found
 
-    def history(self, visited: Sequence[Settings], **columns: Sequence[Any]) -> dict[str, Any]:
+    def history(self, visited: Sequence[Settings], **columns: Any) -> dict[str, Any]:
         """A tuner's `history_`: one entry an iteration."""
         unknowns = self.unknowns
         history: dict[str, Any] = {name: np.array(values) for name, values in columns.items()}
@@ -207,7 +211,7 @@ def total(per_series: Array) -> Array:
     return per_series.sum(axis=0)
 
 
-def by_series(rows: Rows, per_row: Array) -> Array:
+def by_series(rows: Rows, per_row: Any) -> Array:
     return np.add.reduceat(per_row, rows.starts[:-1], axis=0)
 
 

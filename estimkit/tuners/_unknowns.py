@@ -167,7 +167,7 @@ class Unknowns:
             inner = np.ix_(*[structure.coupled & (M.diagonal() > 0)] * 2)
             sizes = np.outer(*[np.sqrt(M[inner].diagonal())] * 2)
             basis = np.zeros((self.size, *sizes.shape))
-            basis[place] = structure.basis()[(slice(None), *inner)] / sizes
+            basis[place] = structure.basis()[:, inner[0], inner[1]] / sizes
             room = (1 - 1 / largest_fall) * M[inner] / sizes + 1e-13 * np.eye(len(sizes))
             cones += [Cone(room, basis)] * bool(len(sizes))
         return cones

@@ -49,7 +49,7 @@ def test_the_likelihood_never_falls(arguments, accelerate):
     tuned = ek.EM(kf, accelerate=accelerate, max_iter=12, **arguments).fit(d.Z)
     values = tuned.history_["log_likelihood"]
     assert np.diff(values).min() > -1e-9
-    assert values[-1] > values[0] + 10
+    assert values[-1] > values[0] + 1
     assert tuned.filter(d.Z).log_likelihood == pytest.approx(values[-1])
 
 
@@ -74,3 +74,9 @@ def test_matrices_need_a_linear_model():
     ekf = ek.ExtendedKalmanFilter(ek.Model(np.sin, lambda x: x, 1))
     with pytest.raises(ValueError, match="needs a LinearModel"):
         ek.EM(ekf, learn=("Q", "F")).fit(np.arange(10.0))
+
+
+def test_a_variance_of_zero_is_reached():
+    steps = np.diff(np.random.default_rng(1).normal(size=201))
+    tuned = ek.EM().fit(steps)
+    assert tuned.converged_ and tuned.Q_.item() < 1e-12

@@ -110,7 +110,6 @@ def test_a_pass_is_the_em_step_of_the_dense_posterior():
     ("Q_method", "R_method"),
     [
         ("dsdt", "em"),
-        ("mohamed-schwarz", "em"),
         ("myers-tapley", "em"),
         ("em", "mohamed-schwarz"),
         ("em", "myers-tapley"),
@@ -124,6 +123,16 @@ def test_each_method_recovers_the_noise(Q_method, R_method, reference):
     np.testing.assert_allclose(tuned.Q_, SPRING.Q, rtol=0.3)
     np.testing.assert_allclose(tuned.R_, SPRING.R, rtol=0.3)
     assert not np.array_equal(tuner.fit(Z).history_["R"][2], reference.history_["R"][2])
+
+
+def test_mohamed_schwarz_matches_Q_to_the_filters_corrections():
+    """That is its fixed point. It is not the true Q unless F keeps the covariance as it is."""
+    ekf = spring_filter(SPRING.params, Q=SPRING.Q, R=SPRING.R)
+    long = ekf.sample(1500, random_state=1).measurements
+    tuned = ek.RRR(ekf, learn="Q", Q_method="mohamed-schwarz").fit(long)
+    run = tuned.filter(long)
+    corrections = (run.mean - run.predicted_mean)[10:]
+    np.testing.assert_allclose(tuned.Q_.diagonal(), np.mean(corrections**2, axis=0), rtol=0.02)
 
 
 def test_matching_both_noises_says_why_it_drifts():
