@@ -107,10 +107,7 @@ class EM(Learner):
     def _iterate(
         self, iteration: "_Iteration", start: Array
     ) -> tuple[list[Array], list[float], bool]:
-        if self.accelerate:
-            sequence = iteration.accelerated(start)
-        else:
-            sequence = plain(iteration.step, start)
+        sequence = iteration.accelerated(start) if self.accelerate else plain(iteration.step, start)
         points, values = [], []
         with self._progress() as report:
             try:
