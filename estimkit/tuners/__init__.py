@@ -3,7 +3,8 @@
 from estimkit.tuners._als import ALS
 from estimkit.tuners._em import EM
 from estimkit.tuners._maximum_likelihood import MaximumLikelihood
+from estimkit.tuners._qcomp import QCompSearch
 from estimkit.tuners._rrr import RRR
 from estimkit.tuners._score_search import ScoreSearch
 
-__all__ = ["ALS", "EM", "RRR", "MaximumLikelihood", "ScoreSearch"]
+__all__ = ["ALS", "EM", "RRR", "MaximumLikelihood", "QCompSearch", "ScoreSearch"]
