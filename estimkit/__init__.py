@@ -26,7 +26,7 @@ from estimkit.filters import (
 )
 from estimkit.metrics import check_model, diagnose
 from estimkit.models import LinearModel, Model
-from estimkit.tuners import ALS, EM, RRR, MaximumLikelihood, ScoreSearch
+from estimkit.tuners import ALS, EM, RRR, MaximumLikelihood, QCompSearch, ScoreSearch
 
 __version__ = "0.1.0"
 
@@ -54,6 +54,7 @@ __all__ = [
     "MaximumLikelihood",
     "Model",
     "ParticleFilter",
+    "QCompSearch",
     "RiskSensitiveCQKF",
     "Sample",
     "ScoreSearch",

@@ -1,1 +1,8 @@
 """Pictures of estimates and of tuning."""
+
+from estimkit.plotting._convergence import ConvergenceDisplay
+from estimkit.plotting._estimates import EstimatesDisplay
+from estimkit.plotting._rmse import RMSEDisplay
+from estimkit.plotting._robustness import RobustnessDisplay
+
+__all__ = ["ConvergenceDisplay", "EstimatesDisplay", "RMSEDisplay", "RobustnessDisplay"]
