@@ -58,10 +58,10 @@ def moves(s: Sampler) -> bool:
 
 @kernel
 def all_finite(A: Array) -> bool:
+    finite = True
     for i in range(len(A)):
-        if not is_finite(A[i]):
-            return False
-    return True
+        finite &= is_finite(A[i])
+    return finite
 
 
 @kernel

@@ -88,18 +88,26 @@ class _EnsembleSetup(SamplingSetup):
             self.bulky_outputs += _SQUARE
             return
         self.compact = False
-        self.Q, self.R = (np.diag(M) if np.ndim(M) == 1 else M for M in (self.Q, self.R))
+        self.Q, self.R = _as_matrix(self.Q), _as_matrix(self.R)
         if self.P0 is not None and self.P0.ndim == 2:
             self.P0 = np.diag(self.P0[0])[None]
 
     def diagonal_noises(self) -> tuple[str, ...]:
-        held = {"Q": self.Q, "R": self.R, "P0": None if self.P0 is None else self.P0[0]}
+        held: dict[str, Any] = {
+            "Q": self.Q,
+            "R": self.R,
+            "P0": None if self.P0 is None else self.P0[0],
+        }
         if self.description.noise is not None:
             del held["Q"]
         return tuple(k for k, M in held.items() if self.compact and (M is None or np.ndim(M) == 1))
 
     def build(self, clock: Clock) -> "_EnsembleEngine":
         return _EnsembleEngine(self, clock)
+
+
+def _as_matrix(covariance: Any) -> Any:
+    return np.diag(covariance) if np.ndim(covariance) == 1 else covariance
 
 
 def _regression(A: Array, Y: Array, n_residuals: int, **fields: Any) -> Regression:

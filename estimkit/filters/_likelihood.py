@@ -1,5 +1,6 @@
 """A user's log-likelihood, as a function that can be traced like the model's own."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,13 @@ from estimkit.models._maps import TracedMap
 from estimkit.models._system import System
 
 _ROLE = "log_likelihood"
+
+
+def arguments_of(given: Any) -> tuple[str, ...]:
+    try:
+        return tuple(inspect.signature(given).parameters)
+    except (TypeError, ValueError):
+        return ()
 
 
 def likelihood_map(given: Any, system: System, x0: Array | None) -> TracedMap:

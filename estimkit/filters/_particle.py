@@ -17,6 +17,7 @@ from estimkit._kernels.resample import SCHEMES, SYSTEMATIC, Resampler, resample
 from estimkit._kernels.status import BAD_LIKELIHOOD
 from estimkit.filters._base import BaseFilter
 from estimkit.filters._engine import Backward, Clock
+from estimkit.filters._likelihood import arguments_of, likelihood_map
 from estimkit.filters._sampling import (
     OnDemand,
     SamplingEngine,
@@ -25,7 +26,6 @@ from estimkit.filters._sampling import (
     demand,
 )
 from estimkit.models._base import Shape
-from estimkit.filters._likelihood import likelihood_map
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -78,7 +78,7 @@ class ParticleFilter(BaseFilter):
     smoother_moves: int = 10
     random_state: Any = None
 
-    _eager_outputs = ("mean", "variance", "cov")
+    _eager_outputs = ("mean", "variance", "cov", "effective_sample_size")
 
     def _noise(self) -> tuple[Any, Any]:
         Q, R = super()._noise()
@@ -100,8 +100,9 @@ class _ParticleSetup(SamplingSetup):
     bulky_outputs = ("particles", "weights", "smoothed_particles", "smoothed_weights")
 
     def __init__(self, estimator: ParticleFilter, shape: Shape, free: Sequence[int]) -> None:
-        super().__init__(estimator, shape, free)
         e = estimator
+        self.named_elsewhere = arguments_of(e.log_likelihood)
+        super().__init__(estimator, shape, free)
         self.count = check_count("n_particles", e.n_particles)
         check_choice("resampling", e.resampling, SCHEMES)
         self.scheme = SCHEMES.index(e.resampling)

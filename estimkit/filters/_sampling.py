@@ -203,7 +203,8 @@ class SamplingEngine(Engine):
         return explain(status, where, self.wiring)
 
     def override_R(self, R: Any) -> Callable[[], None]:
-        noise, compact = self.wiring.noise, "R" in self.compact
+        noise: Any = self.wiring.noise
+        compact = "R" in self.compact
         because = self.system.shape.describe_channels()
         given = as_covariance_array("R", R, self.system.n_channels, because, compact)
         saved = noise.R.copy(), noise.R_function, noise.check_R
