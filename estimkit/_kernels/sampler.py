@@ -6,7 +6,7 @@ from estimkit._compiler.intrinsics import run
 from estimkit._compiler.stage import Stage, kernel
 from estimkit._compiler.struct import Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.cloud import Cloud, remove_mean
+from estimkit._kernels.cloud import Cloud, remove_mean, summarize
 from estimkit._kernels.draws import RandomSource
 from estimkit._kernels.linalg import add, copy_vector, is_finite, scale, wrap
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise
@@ -85,6 +85,7 @@ def populate(s: Sampler) -> int:
         for i in range(len(s.points)):
             copy_vector(s.points[i], s.x0)
         _add_draws(s)
+        summarize(s.posterior)
     return 0
 
 

@@ -10,6 +10,7 @@ from estimkit._data.checks import check_count, check_flag, check_number
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels import ensemble
+from estimkit._kernels.cloud import Cloud
 from estimkit._kernels.regression import Regression, regress
 from estimkit._kernels.status import SINGULAR
 from estimkit.filters._base import BaseFilter
@@ -22,7 +23,6 @@ from estimkit.filters._sampling import (
     demand,
 )
 from estimkit.models._base import Shape
-from estimkit.models._wiring import Settings, Steps, Table
 
 _SMALL = 64  # states and channels; up to here, square matrices cost too little to avoid
 _SQUARE = ("cov", "predicted_cov", "smoothed_cov", "measurement_cov", "gain_transposed")
@@ -93,11 +93,8 @@ class _EnsembleSetup(SamplingSetup):
             self.P0 = np.diag(self.P0[0])[None]
 
     def diagonal_noises(self) -> tuple[str, ...]:
-        held: dict[str, Any] = {
-            "Q": self.Q,
-            "R": self.R,
-            "P0": None if self.P0 is None else self.P0[0],
-        }
+        P0 = None if self.P0 is None else self.P0[0]
+        held: dict[str, Any] = {"Q": self.Q, "R": self.R, "P0": P0}
         if self.description.noise is not None:
             del held["Q"]
         return tuple(k for k, M in held.items() if self.compact and (M is None or np.ndim(M) == 1))
@@ -125,6 +122,17 @@ def _regression(A: Array, Y: Array, n_residuals: int, **fields: Any) -> Regressi
     }
     buffers = {name: np.zeros(shape) for name, shape in shapes.items()}
     return Regression(A=A, Y=Y, mixes=width < n + m, **buffers, **fields)
+
+
+class _Summaries(dict[str, Array]):
+    """Some of a cloud's summaries. A bank of filters may look up the covariance as well."""
+
+    def __init__(self, cloud: Cloud, parts: tuple[str, ...]) -> None:
+        super().__init__({part: demand(cloud, part) for part in parts})
+        self.cloud = cloud
+
+    def __missing__(self, part: str) -> Array:
+        return demand(self.cloud, part)
 
 
 class _EnsembleEngine(SamplingEngine):
@@ -168,9 +176,9 @@ class _EnsembleEngine(SamplingEngine):
         self.ensemble.find_gain = ensemble.find_gain.bind(self._gain)
         return self._gain.regression.shifts
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def forget_demands(self) -> None:
+        super().forget_demands()
         self.ensemble.find_gain = None  # type: ignore[assignment]
-        return super().load(settings, steps)
 
     def initial(self, settings: SeededSettings) -> dict[str, Array]:
         return {
@@ -208,7 +216,7 @@ class _EnsembleEngine(SamplingEngine):
                 filtered=("members", "updated"),
                 replayed=("predicted_members",),
                 outputs=outputs,
-                first={part: demand(earlier, part) for part in parts},
+                first=_Summaries(earlier, parts),
             )
         return self._backward
 

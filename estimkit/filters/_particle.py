@@ -78,7 +78,7 @@ class ParticleFilter(BaseFilter):
     smoother_moves: int = 10
     random_state: Any = None
 
-    _eager_outputs = ("mean", "variance", "cov", "effective_sample_size")
+    _eager_outputs = ("mean", "variance", "cov")
 
     def _noise(self) -> tuple[Any, Any]:
         Q, R = super()._noise()
@@ -157,6 +157,7 @@ class _ParticleEngine(SamplingEngine):
             "effective_sample_size": s.view("effective_size"),
         }
         self.state.update(shown, log_weights=s.log_weights)
+        self.pending["ancestors"] = s.ancestors
         self.outputs.entries.update(shown, ancestors=s.ancestors)
         self._backward: Backward | None = None
 

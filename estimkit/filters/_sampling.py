@@ -1,5 +1,6 @@
 """What the particle and ensemble filters share: seeds, buffers, and outputs made on demand."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -140,7 +141,12 @@ class SamplingEngine(Engine):
         s.move, s.observe = sampler.move.bind(s), sampler.observe.bind(s)
         s.Q_at, s.R_at = sampler.factor_Q.bind(s), sampler.find_R.bind(s)
         self.begin = s.populate = sampler.populate.bind(s)
-        self.state = {"random": s.random.view("position"), "fresh": s.view("fresh")}
+        self.state = {
+            "random": s.random.view("position"),
+            "fresh": s.view("fresh"),
+            "x0": s.x0,
+            "P0": P0,
+        }
         # A stream works out its last innovation from these, when it is asked.
         self.pending = {
             f"measured_{name}": getattr(expected, name)
@@ -169,21 +175,17 @@ class SamplingEngine(Engine):
         if name not in self._summaries:
             return self.outputs[name].copy()
         cloud, part = self._summaries[name]
-        buffer = demand(cloud, part)
+        level, buffer = cloud.level, demand(cloud, part)
         cloud.centre()
         cloud.spread()
-        cloud.level = NOTHING
+        cloud.level = level
         return buffer.copy()
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def forget_demands(self) -> None:
         for cloud, _ in self._summaries.values():
             cloud.level = NOTHING
-        s, P0 = self.sampler, settings.P0
-        if "P0" in self.compact and P0.ndim == 3:
-            P0 = _diagonal("P0", P0)
-        self.resets = [(s.x0, np.ascontiguousarray(settings.x0)), (s.P0, np.ascontiguousarray(P0))]
-        for buffer, values in self.resets:  # for a stream, which has one series
-            buffer[...] = values[0]
+
+    def load(self, settings: Settings, steps: Steps) -> list[Table]:
         diagonals = {
             name: _diagonal(name, value)
             for name in "QR"
@@ -197,7 +199,13 @@ class SamplingEngine(Engine):
         seeds = np.random.SeedSequence(settings.seed).generate_state(
             first + settings.n_series, np.uint64
         )
-        return {"random": seeds[first:].view(np.int64), "fresh": np.ones(1, dtype=np.int64)}
+        P0 = settings.P0
+        return {
+            "random": seeds[first:].view(np.int64),
+            "fresh": np.ones(1, dtype=np.int64),
+            "x0": settings.x0,
+            "P0": _diagonal("P0", P0) if "P0" in self.compact and P0.ndim == 3 else P0,
+        }
 
     def failure(self, status: int, where: str) -> BaseException:
         return explain(status, where, self.wiring)
@@ -267,6 +275,13 @@ class SamplingSetup(ModelSetup):
             ", or use stream(lag=...), which keeps only the last rows",
         )
         return super().smooth(problem, settings, keep, lag, n_jobs)
+
+    @contextlib.contextmanager
+    def borrow(self) -> Iterator[Any]:
+        engine: Any
+        with super().borrow() as engine:
+            engine.forget_demands()
+            yield engine
 
     def check_live_smoothing(self) -> None:
         pass

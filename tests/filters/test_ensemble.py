@@ -9,6 +9,7 @@ from support import assert_close, batch_posterior, dense_system, random_covarian
 
 import estimkit as ek
 
+MOMENTS = ["mean", "cov", "predicted_mean", "predicted_cov"]
 both_forms = pytest.mark.parametrize("square_root", [False, True])
 # Few members work through a matrix that mixes them, and many on the states themselves.
 both_sizes = pytest.mark.parametrize("n_members", [4, 30])
@@ -30,22 +31,13 @@ def test_square_root_form_is_the_kalman_filter_when_Q_is_zero(n_members, inflati
     )  # fmt: skip
     kf = ek.KalmanFilter(d.model, Q=0.0, R=d.R, **drawn_start(enkf), fading=inflation)
     got, exact = enkf.filter(d.Z), kf.filter(d.Z)
-    for name in [
-        "mean",
-        "cov",
-        "std",
-        "predicted_mean",
-        "predicted_cov",
-        "innovation",
-        "innovation_cov",
-        "gain",
-    ]:
+    for name in ("std", "innovation", "innovation_cov", "gain", *MOMENTS):
         assert_close(getattr(got, name), getattr(exact, name))
     assert got.log_likelihood == pytest.approx(exact.log_likelihood, rel=1e-10)
     if inflation == 1:
-        got, exact = enkf.smooth(d.Z), kf.smooth(d.Z)
-        assert_close(got.mean, exact.mean, 1e-6)
-        assert_close(got.cov, exact.cov, 1e-6)
+        mean, cov, _ = batch_posterior(d.F, d.H, 0 * d.Q, d.R, kf.x0, kf.P0, d.Z)
+        assert_close(enkf.smooth(d.Z).mean, mean[1:], 1e-6)
+        assert_close(enkf.smooth(d.Z).cov, np.einsum("kikj->kij", cov)[1:], 1e-6)
 
 
 @both_sizes
@@ -143,7 +135,7 @@ def test_inflation_keeps_a_small_ensemble_on_a_chaotic_track():
     model = ek.Model(lorenz96, lambda x: x, 40, continuous=True, dt=0.05)
     enkf = ek.EnsembleKalmanFilter(model, Q=0.0, R=1.0, x0=np.full(40, 8.0), P0=1.0)
     states, Z = (each[200:] for each in enkf.sample(800, random_state=0))
-    enkf.set_params(x0=states[0], n_members=24, square_root=True, random_state=0)
+    enkf.set_params(x0=Z[0], n_members=24, square_root=True, random_state=0)
 
     def error(inflation):
         mean = enkf.set_params(inflation=inflation).predict(Z[1:])

@@ -142,8 +142,11 @@ def test_irregular_time_a_noise_function_and_a_forecast(make):
     Z = kf.sample(6, t=t, random_state=0).measurements
     assert_near_kalman(sampled.smooth(Z, t=t), kf.smooth(Z, t=t), 0.08)
     assert_near_kalman(sampled.smooth(Z, t=t, lag=1), kf.smooth(Z, t=t, lag=1), 0.08)
-    for got, exact in zip(sampled.forecast(Z, 3, t=t), kf.forecast(Z, 3, t=t), strict=True):
-        assert_close(got, exact, 0.05)
+    got, exact = sampled.forecast(Z, 3, t=t), kf.forecast(Z, 3, t=t)
+    for mean, cov in (("mean", "cov"), ("measurement_mean", "measurement_cov")):
+        std = np.sqrt(getattr(exact, cov).diagonal(axis1=1, axis2=2))
+        assert np.abs((getattr(got, mean) - getattr(exact, mean)) / std).max() < 0.08
+        assert_close(getattr(got, cov), getattr(exact, cov), 0.05)
 
 
 def test_a_heading_that_crosses_pi(make):
@@ -206,13 +209,28 @@ def test_states_whose_scales_differ_by_1e12(make):
 
 def test_the_default_start_finds_a_moving_target(make):
     model = ek.models.ConstantVelocity(2)
-    kf = ek.KalmanFilter(model, Q=0.1, R=1.0, x0=[500, 1, -300, 1], P0=0.0)
-    if kf.fit(np.zeros((1, 2))).state_names_[1] == "y":
-        kf.set_params(x0=[500, -300, 1, 1])
-    states, Z = kf.sample(40, random_state=0)
-    assert make(model, 2000, Q=0.1, R=1.0).score(Z, states) > 1.25 * kf.set_params(
-        x0=None, P0=None
-    ).score(Z, states)
+    target = ek.KalmanFilter(model, Q=0.1, R=1.0, x0=[500, -300, 1, 1])
+    states, Z = target.sample(40, random_state=0)
+    best = ek.KalmanFilter(model, Q=0.1, R=1.0).score(Z, states)
+    assert make(model, 2000, Q=0.1, R=1.0).score(Z, states) > 1.25 * best
+
+
+def test_as_members_of_a_bank(make):
+    d = dense_system(steps=8)
+    runs, noises = np.array([d.Z, d.Z[::-1]]), [{**d.noise, "R": r * d.R} for r in (1, 3)]
+    exact = ek.MMAE([ek.KalmanFilter(d.model, **noise) for noise in noises])
+    sampled = ek.MMAE([make(d.model, 10_000, **noise) for noise in noises])
+    for method in ("filter", "smooth"):
+        got, expected = (getattr(bank, method)(runs) for bank in (sampled, exact))
+        assert_near_kalman(got, expected)
+        assert_close(got.probabilities, expected.probabilities, 0.05)
+
+
+def test_score_search_tunes_it(make):
+    Z = ek.KalmanFilter(Q=1.0, R=4.0, x0=[0.0]).sample(60, random_state=0).measurements
+    noise = {"Q": 1.0, "R": 100.0, "x0": [0.0], "P0": 1.0}
+    exact = ek.MaximumLikelihood(ek.KalmanFilter(**noise), learn=["R"]).fit(Z)
+    assert_close(ek.ScoreSearch(make(count=500, **noise), learn=["R"]).fit(Z).R_, exact.R_, 0.25)
 
 
 def test_a_sensor_may_be_undefined_where_it_is_missing(make):

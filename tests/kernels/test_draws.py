@@ -1,5 +1,7 @@
 """The random numbers, and the four ways to resample."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,7 +12,7 @@ from estimkit._kernels.resample import SCHEMES, Resampler, resample
 
 
 def test_bits_are_splitmix64():
-    source = RandomSource(position=1234567)
+    source = SimpleNamespace(position=np.int64(1234567))
     with np.errstate(over="ignore"):
         bits = [int(random_bits(source)) % 2**64 for _ in range(3)]
     assert bits == [6457827717110365317, 3203168211198807973, 9817491932198370423]
