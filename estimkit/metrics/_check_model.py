@@ -147,6 +147,8 @@ def check_model(
     except ValueError as error:
         kind = "shape" if isinstance(error, ShapeError) else "definition"
         return ModelCheck((*faults, Fault(kind, str(error))))
+    if u is not None and not system.takes_inputs:
+        raise ValueError("u was given, but the model takes no inputs.")
     notes = [
         f"{each.role} runs in Python, which is slower, because {each.fallback}."
         for each in system.maps

@@ -12,10 +12,12 @@ from estimkit._data.types import Array
 from estimkit.filters._problem import Pass, Problem
 from estimkit.metrics import _diagnose_advice as advise
 from estimkit.metrics import _diagnose_innovations as innovations
-from estimkit.metrics._diagnose_checks import Check, squared_distances
+from estimkit.metrics._consistency import _distances
+from estimkit.metrics._diagnose_checks import Check
 from estimkit.metrics._diagnose_params import inseparable_params
 from estimkit.metrics._diagnose_report import Diagnosis, Traces
 from estimkit.metrics._diagnose_truth import LINEAR_OUTPUTS, check_errors, normalised_errors
+from estimkit.metrics._runs import final_filter, record
 
 _WIDE = 10.0  # times the usual variance
 _MOST_TRACKED = 20  # states; with more, the memory of the errors is measured and not derived
@@ -29,14 +31,15 @@ def diagnose(
 
     If the model and the noise are right, each channel's innovations, over their standard
     deviations, are white and standard normal. They are checked for their variance, bias,
-    whiteness, heavy tails and outliers, and the channels together for their NIS and for
+    whiteness, drift, heavy tails and outliers, and the channels together for their NIS and for
     correlations that the filter does not expect. Rows at the start of a series are left out while
     the prior is wide.
 
     Parameters
     ----------
     estimator : filter or fitted tuner
-        A tuner is also asked whether the data separate its parameters.
+        Or a fitted pipeline or search that ends in one. A tuner is also asked whether the data
+        separate its parameters.
     X : array or frame of shape (n_steps, n_channels)
         Measurements, in any form that the filter takes. Data that a tuner has not seen are the
         harder test.
@@ -61,10 +64,10 @@ def diagnose(
     True
     >>> report = ek.diagnose(ek.KalmanFilter(Q=0.1, R=1.0), Z)
     >>> report.overconfident, [check.kind for check in report.failures]
-    (True, ['variance', 'whiteness', 'nis'])
+    (True, ['variance', 'whiteness', 'drift', 'nis'])
     """
     alpha = check_number("alpha", alpha, 0, 1, "()")
-    worker = _filter_of(estimator)
+    worker, X = final_filter(estimator, X)
     problem = worker._problem(X, u, t)
     rows, setup = problem.rows, problem.setup
     truth = None if y is None else read_truth(y, rows, setup.state_names)
@@ -79,7 +82,7 @@ def diagnose(
     used = np.where(set_aside.any(axis=1, keepdims=True), np.nan, scores)
 
     channels, outliers = _check_channels(used, names, rows, level, normal)
-    nis, dof = squared_distances(used, result["measurement_cov"])
+    nis, dof = _squares(result["innovation"], result["measurement_cov"], used, rows.z)
     joint = innovations.check_nis(nis[dof > 0], dof[dof > 0], level, normal)
     checks = [check for channel in channels.values() for check in channel.checks]
     advice = list(advise.on_channels(channels))
@@ -88,8 +91,10 @@ def diagnose(
     checks.append(joint)
     if coupling := innovations.check_coupling(used, result["measurement_cov"], level):
         checks.append(coupling[0])
-        if not coupling[0].passed:
-            advice.append(advise.on_coupling([names[j] for j in coupling[1]]))
+        pair = [names[j] for j in coupling[1]]
+        # Any other fault in either channel can cause this one.
+        if not coupling[0].passed and all(c.passed for c in checks if c.subject in pair):
+            advice.append(advise.on_coupling(pair))
     for mask, handled in ((outliers, False), (set_aside, True)):
         if len(found := np.flatnonzero(mask.any(axis=1))):
             places = [rows.describe_row(row) for row in found[:4]]
@@ -115,16 +120,6 @@ def diagnose(
     )
 
 
-def _filter_of(estimator: Any) -> Any:
-    if isinstance(estimator, type) or not hasattr(estimator, "_filter"):
-        raise ValueError(
-            "estimator must be an estimkit filter or a fitted tuner, not "
-            f"{type(estimator).__name__}. From a search, pass its best_estimator_; from a "
-            "pipeline, its last step and the data that reach that step."
-        )
-    return estimator._filter()
-
-
 def _run(problem: Problem, truth: Truth | None, n_jobs: int | None) -> tuple[Pass, bool]:
     """One pass for everything, since a filter that samples may not repeat itself."""
     with problem.setup.borrow() as engine:
@@ -134,7 +129,8 @@ def _run(problem: Problem, truth: Truth | None, n_jobs: int | None) -> tuple[Pas
         keep += ["mean", "cov"]
         if available.issuperset(LINEAR_OUTPUTS) and len(problem.setup.state_names) <= _MOST_TRACKED:
             keep += LINEAR_OUTPUTS
-    return problem.run(keep=keep, n_jobs=n_jobs), not available & _MIXTURES
+    result = record(problem, keep, "a filter that keeps its covariances", n_jobs=n_jobs)
+    return result, not available & _MIXTURES
 
 
 def _channel_names(rows: Rows) -> tuple[str, ...]:
@@ -165,9 +161,7 @@ def _under_wide_prior(problem: Problem, variances: Array, seen: Array, first_too
 
     It looks at no innovation, so leaving these rows out does not bend the checks.
     """
-    rows, n_states = problem.rows, len(problem.setup.state_names)
-    before = np.cumsum(seen, axis=0) - seen
-    rank = before - np.repeat(before[rows.starts[:-1]], rows.lengths, axis=0)
+    rank, n_states = _count_before(seen, problem.rows), len(problem.setup.state_names)
     wide = seen & (np.isinf(variances) | (first_too & (rank == 0)))
     if problem.end is None:
         for j in np.flatnonzero(seen.any(axis=0)):
@@ -177,6 +171,12 @@ def _under_wide_prior(problem: Problem, variances: Array, seen: Array, first_too
                 seen[:, j] & (rank[:, j] < 2 * n_states) & (variances[:, j] > _WIDE * usual)
             )
     return wide.any(axis=1)
+
+
+def _count_before(mask: Array, rows: Rows) -> Array:
+    """How often the mask is set in the earlier rows of each row's series."""
+    before = np.cumsum(mask, axis=0) - mask
+    return before - np.repeat(before[rows.starts[:-1]], rows.lengths, axis=0)
 
 
 def _set_aside(result: Pass, scores: Array, level: float) -> Array:
@@ -189,6 +189,12 @@ def _set_aside(result: Pass, scores: Array, level: float) -> Array:
             gross[seen, j] = innovations.robust_sizes(scores[seen, j]) > limit
         gross &= result["outlier"].reshape(-1, 1) != 0
     return gross
+
+
+def _squares(errors: Array, cov: Array, scores: Array, values: Array) -> tuple[Array, Array]:
+    """Each row's eᵀ C⁻¹ e over the entries that have a score, and its degrees of freedom."""
+    sizes = np.fmax.reduce(np.abs(values), axis=0)
+    return _distances(np.where(np.isnan(scores), np.nan, errors), cov, sizes)[:2]
 
 
 def _check_channels(
@@ -211,13 +217,17 @@ def _check_truth(
     setup, columns = problem.setup, truth.columns
     cov = result["cov"][:, np.array(columns)[:, None], columns]
     variances = cov.diagonal(axis1=1, axis2=2)
-    scores = normalised_errors(result, truth, setup.angle_states)
-    scores[discounted | _under_wide_prior(problem, variances, variances > 0, False)] = np.nan
+    errors = truth.errors(result["mean"], setup.angle_states)
+    scores = normalised_errors(errors, variances, np.fmax.reduce(np.abs(truth.values), axis=0))
+    wide = _under_wide_prior(problem, variances, variances > 0, False)
+    # Once every state has been narrow, a wide one is the work of a gap and not of the prior.
+    wide &= _count_before(~wide, problem.rows) == 0
+    scores[discounted | wide | np.isinf(variances).any(axis=1)] = np.nan
     if np.isnan(scores).all():
         raise ValueError(
             "y has no true state to check: those that it holds are known exactly, or are at the "
             "first rows, where the prior is still wide."
         )
-    nees, dof = squared_distances(scores, cov)
+    nees, dof = _squares(errors, cov, scores, truth.values)
     names, starts = [setup.state_names[j] for j in columns], problem.rows.starts
     return check_errors(result, scores, nees, dof, columns, names, starts, level), nees, dof

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from estimkit.metrics._diagnose_checks import Check
-from estimkit.metrics._diagnose_innovations import FEWEST, Channel
+from estimkit.metrics._diagnose_innovations import FEWEST, LAGS, Channel
 from estimkit.metrics._diagnose_text import spoken
 
 # By whether the innovations are too large or too small, and by the sign of their memory.
@@ -13,7 +13,7 @@ _BY_SCALE = {
     (1, 1): "Try a larger Q, or look for motion or slow sensor errors that the model leaves out.",
     (1, 0): "Try a larger Q and R, or learn them with a tuner.",
     (1, -1): "Try a larger R, or learn Q and R with a tuner.",
-    (-1, 1): "Try a smaller R, or learn Q and R with a tuner.",
+    (-1, 1): "Try a smaller R, unless it is large on purpose, to allow for coloured noise.",
     (-1, 0): "Try a smaller Q and R, or learn them with a tuner.",
     (-1, -1): "Try a smaller Q, or learn Q and R with a tuner.",
 }
@@ -53,13 +53,22 @@ def on_channels(channels: dict[str, Channel]) -> Iterator[str]:
         return [found[name][kind].value for name in names]
 
     groups: dict[tuple[int, int | None], list[str]] = {}
+    drifting = []
     for name, channel in channels.items():
         scale = side(found[name]["variance"])
         if scale > 0 and channel.calm_variance is not None:
             scale = max(side(channel.calm_variance), 0)
         memory = _memory(channel) if side(found[name].get("whiteness")) else None
-        if scale or memory is not None:
+        if scale <= 0 and side(found[name].get("drift")):
+            drifting.append(name)
+        elif scale or memory is not None:
             groups.setdefault((scale, memory), []).append(name)
+    if drifting:
+        yield (
+            f"The {spoken(drifting)} innovations are correlated in time, so that their averages "
+            f"over {LAGS} readings have {_span(values('drift', drifting))} times the variance that "
+            f"the filter expects: {_BY_MEMORY[1]}"
+        )
     for (scale, memory), names in groups.items():
         claims = []
         if scale:
@@ -72,7 +81,7 @@ def on_channels(channels: dict[str, Channel]) -> Iterator[str]:
             claims.append(f"are correlated in time ({sizes} at lag {lag + 1})")
         meaning = _BY_MEMORY[memory or 0]
         if scale:
-            size = "small" if scale > 0 else "large"
+            size = "small" if scale > 0 else "large" if memory is None else "large for one reading"
             meaning = f"the error bars are too {size}. {_BY_SCALE[scale, memory or 0]}"
         yield f"The {spoken(names)} innovations {', and '.join(claims)}: {meaning}"
     if names := failing("bias"):

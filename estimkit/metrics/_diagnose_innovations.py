@@ -10,7 +10,7 @@ from estimkit.metrics._diagnose_checks import Check, chi2_check, largest_check
 
 LAGS = 10
 FEWEST = 20  # values, for the checks that hold only for large samples
-CHECKS_PER_CHANNEL = 5
+CHECKS_PER_CHANNEL = 6
 
 
 class Channel(NamedTuple):
@@ -54,6 +54,7 @@ def check_channel(name: str, scores: Array, series: Array, level: float, normal:
         outliers = np.flatnonzero(sizes > checks[-1].high)
         if len(outliers):
             calm = _variance(name, np.delete(scores, outliers), level, normal)
+    checks += _drift(name, np.delete(scores, outliers), np.delete(series, outliers), level, normal)
     return Channel(checks, n, autocorrelation, outliers, calm)
 
 
@@ -98,6 +99,24 @@ def _whiteness(name: str, scores: Array, series: Array, level: float) -> tuple[A
     value, limit = float(sum(terms)), float(special.chdtri(len(terms), level))
     p_value = float(special.chdtrc(len(terms), value))
     return autocorrelation, [Check("whiteness", name, value, 0.0, limit, p_value)]
+
+
+def _drift(name: str, scores: Array, series: Array, level: float, normal: bool) -> list[Check]:
+    """The variance of averages over blocks, as a multiple of the one that the filter expects.
+
+    The filter averages too, so slow noise makes it overconfident even if each innovation is small.
+    """
+    rank = np.arange(len(series)) - np.searchsorted(series, series)
+    starts = np.flatnonzero(rank % LAGS == 0)
+    if len(scores) <= FEWEST:
+        return []
+    counts = np.diff(starts, append=len(scores))
+    squares = np.add.reduceat(scores - scores.mean(), starts) ** 2 / counts
+    value, dof = float(squares.sum() / (len(starts) - 1)), len(starts) - 1.0
+    if not normal:
+        dof = min(dof, _mixture_dof(squares, np.ones(len(squares))))
+    limit, p_value = special.chdtri(dof, level) / dof, special.chdtrc(dof, dof * value)
+    return [Check("drift", name, value, 0.0, float(limit), float(p_value))]
 
 
 def _tails(name: str, scores: Array, level: float) -> Check:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from sklearn.pipeline import Pipeline
 
 from estimkit.models._base import Params
 
@@ -12,6 +13,8 @@ _FLAT = 0.01  # an eigenvalue of the correlations; for two parameters, a correla
 
 def inseparable_params(tuner: Any) -> list[tuple[str, ...]]:
     """Groups that can trade off against each other. One alone has no effect on the data."""
+    while not hasattr(tuner, "_filter"):
+        tuner = tuner[-1] if isinstance(tuner, Pipeline) else tuner.best_estimator_
     if not getattr(tuner, "params_", None) or not hasattr(tuner, "params_corr_"):
         return []
     labels = np.array(Params(tuner.params_).labels(), dtype=object)

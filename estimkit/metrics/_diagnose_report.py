@@ -39,7 +39,8 @@ class Diagnosis:
     consistent : bool
         Every check passed.
     overconfident : bool
-        The innovations, or the errors against the truth, are larger than the filter expects.
+        The innovations, their averages, or the errors against the truth, are larger than the
+        filter expects.
     advice : tuple of str
     checks, failures : tuple of named tuples
         Every check, and those that failed. Each has a `kind`, a `subject` (a channel, a state, or
@@ -53,6 +54,8 @@ class Diagnosis:
         The mean square, mean and kurtosis of the normalised innovations: ideally 1, 0 and 3.
     autocorrelation : array of shape (n_channels, 10)
         Theirs, at lags of 1 to 10 of the channel's own measurements.
+    drift : array of shape (n_channels,)
+        The variance of their averages over 10 measurements, over the one expected: ideally 1.
     mean_nis : float
         The normalised innovation squared, over the channels of a row together.
     mean_nees : float or None
@@ -94,7 +97,8 @@ class Diagnosis:
 
     @property
     def overconfident(self) -> bool:
-        return any(c.kind in ("variance", "nis", "nees") and c.value > c.high for c in self.checks)
+        sizes = ("variance", "drift", "nis", "nees")
+        return any(check.kind in sizes and check.value > check.high for check in self.checks)
 
     def _of_kind(self, kind: str) -> dict[str | None, Check]:
         return {check.subject: check for check in self.checks if check.kind == kind}
@@ -110,6 +114,10 @@ class Diagnosis:
     @property
     def bias(self) -> Array:
         return self._by_channel("bias")
+
+    @property
+    def drift(self) -> Array:
+        return self._by_channel("drift")
 
     @property
     def kurtosis(self) -> Array:
@@ -193,12 +201,12 @@ class Diagnosis:
         return verdict, summary, [self._channel_grid(), self._joint_grid()], self.advice
 
     def _channel_grid(self) -> Grid:
-        headings = ("channel", "n", "variance", "band", "bias", "lag 1", "kurtosis", "outliers")
-        grid = [[Cell(text) for text in headings]]
-        kinds = ("variance", "bias", "whiteness", "tails", "outliers")
+        headings = ("variance", "band", "bias", "lag 1", "drift", "kurtosis", "outliers")
+        grid = [[Cell(text) for text in ("channel", "n", *headings)]]
+        kinds = ("variance", "bias", "whiteness", "drift", "tails", "outliers")
         found = [self._of_kind(kind) for kind in kinds]
         for j, name in enumerate(self.channel_names):
-            variance, bias, whiteness, tails, outliers = (each.get(name) for each in found)
+            variance, bias, whiteness, drift, tails, outliers = (each.get(name) for each in found)
             grid.append(
                 [
                     Cell(name),
@@ -207,6 +215,7 @@ class Diagnosis:
                     _band(variance),
                     _cell(bias, "+.2f"),
                     _cell(whiteness, "+.2f", self.autocorrelation[j, 0]),
+                    _cell(drift, "#.3g"),
                     _cell(tails, ".1f"),
                     _cell(outliers, "d", int(self._traces.outliers[:, j].sum())),
                 ]

@@ -4,19 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimkit._data.truth import Truth
 from estimkit._data.types import Array
 from estimkit.filters._problem import Pass
-from estimkit.metrics._diagnose_checks import Check, chi2_check, precisions
+from estimkit.metrics._diagnose_checks import Check, chi2_check
+from estimkit.metrics._whitening import whiten
 
 LINEAR_OUTPUTS = ("F", "H", "gain_transposed", "moved")
 
 
-def normalised_errors(result: Pass, truth: Truth, angles: Array) -> Array:
+def normalised_errors(errors: Array, variances: Array, sizes: Array) -> Array:
     """NaN where nothing can be said, and infinite where a state is certain and wrong."""
-    errors = truth.errors(result["mean"], angles)
-    variances = result["cov"].diagonal(axis1=1, axis2=2)[:, truth.columns]
-    exact = (variances <= 0) & (np.abs(errors) <= 1e-9 * np.abs(truth.values))
+    exact = (variances <= 0) & (np.abs(errors) <= 1e-8 * sizes)
     with np.errstate(all="ignore"):
         return np.where(exact | np.isinf(variances), np.nan, errors / np.sqrt(variances.clip(0)))
 
@@ -64,11 +62,11 @@ def _variances_claimed(result: Pass, seen: Array, columns: list[int], starts: Ar
     variances, M, chosen = np.zeros(k + 1), np.zeros((k + 1, n, n)), np.array(columns)
     for first in range(0, n_rows, 1024):
         block = slice(first, first + 1024)
-        known = P[block][:, chosen[:, None], chosen] * seen[block, :, None] * seen[block, None, :]
+        known = P[block][:, chosen[:, None], chosen]
         own = known.diagonal(axis1=1, axis2=2)
         W = np.zeros((len(known), k + 1, n, n))
-        W[:, np.arange(k), chosen, chosen] = 1 / np.where(own > 0, own, np.inf)
-        W[:, k, chosen[:, None], chosen] = precisions(known)
+        W[:, np.arange(k), chosen, chosen] = 1 / np.where(seen[block] & (own > 0), own, np.inf)
+        W[:, k, chosen[:, None], chosen] = whiten(known, seen[block]).inverse()
         sums = P[block, None] @ W @ P[block, None]
         variances -= 2 * np.einsum("tkij,tkij->k", W, sums)
         for step, each in zip(A[block], sums, strict=True):
