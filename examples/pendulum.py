@@ -94,9 +94,7 @@ def main():
     report = ek.diagnose(tuned, angle)
     print(report)
 
-    print(
-        f"\n{'On the test file':20}{'RMS error (mrad): 0.01 s ahead':>31}{'1 s ahead':>11}  mean NIS"
-    )
+    print("\nOn the test file     RMS error (mrad): 0.01 s ahead  1 s ahead  mean NIS")
     for label, params in (("learned", tuned.params_), ("the authors'", AUTHORS)):
         ekf = with_params(tuned.best_estimator_, params)
         near, far = 1000 * np.array(prediction_errors(ekf, test))

@@ -33,9 +33,9 @@ def drive(x, u, dt):
     return x + dt * np.array([speed * np.cos(x[2]), speed * np.sin(x[2]), turn_rate])
 
 
-def through_odometry(Q, x, dt):
+def through_odometry(Q, x):
     """Noise in the speed and the turn rate alone, so that the robot never slips sideways."""
-    G = dt * np.array([[np.cos(x[2]), 0], [np.sin(x[2]), 0], [0, 1]])
+    G = np.array([[np.cos(x[2]), 0], [np.sin(x[2]), 0], [0, 1]])
     return G @ Q @ G.T
 
 
@@ -67,7 +67,7 @@ def candidates(lab, start):
     ekf = lab_filter(lab, start)
     # Four numbers are free: one for x and y, and one each for heading, ranges and bearings.
     tied = {"Q_structure": [0, 0, 1], "R_structure": [0] * N_LANDMARKS + [1] * N_LANDMARKS}
-    no_slip = {"model__noise": through_odometry, "Q": [lab["v_var"], lab["om_var"]]}
+    no_slip = {"model__noise": through_odometry, "Q": ekf.Q[1:]}
     return {
         "lab, no slip": clone(ekf).set_params(**no_slip),
         "lab": ekf,
@@ -119,11 +119,9 @@ def main():
     for name, estimator in fitted.items():
         estimator.fit(X_fit, y_fit)
         nees = np.nanmean(ek.metrics.nees(estimator, X_test, y_test))
-        Q = estimator.Q_.diagonal()[[0, -1]] * (DT**2 if name == "lab, no slip" else 1)
-        variances = "".join(f"{v:11.1e}" for v in (*Q, *estimator.R_.diagonal()[[0, -1]]))
-        print(
-            f"{name:18}{100 * position_rmse(estimator, X_test, y_test):11.2f}{nees:11.2f}{variances}"
-        )
+        variances = np.append(estimator.Q_.diagonal()[[0, -1]], estimator.R_.diagonal()[[0, -1]])
+        rmse = 100 * position_rmse(estimator, X_test, y_test)
+        print(f"{name:18}{rmse:11.2f}{nees:11.2f}" + "".join(f"{v:11.1e}" for v in variances))
 
     print("\nThe lab's variances, diagnosed without the truth")
     print(f"(z0 to z{N_LANDMARKS - 1} are the ranges, and the rest the bearings)\n")
