@@ -1,0 +1,196 @@
+"""estimkit beside its peers: python tests/benchmarks/speed.py [race ...] [--all-times]
+
+It needs the `bench` extra. Each figure is the best of several turns at the public call.
+"""
+
+import argparse
+import platform
+import warnings
+from importlib import metadata
+
+import numpy as np
+import peers
+import scenarios
+import statsmodels.api as sm
+from sklearn.exceptions import ConvergenceWarning
+from timing import FASTEST, HEADER, OURS, Race, assert_agree, show
+
+import estimkit as ek
+
+STEPS = 10_000
+PACKAGES = "numpy scipy numba filterpy pykalman statsmodels simdkalman dynamax kalman-py jax"
+
+
+def ours(s, kind=None, smooth=False, **arguments):
+    estimator = s.estimator(kind, **arguments)
+
+    def run():
+        result = estimator.smooth(s.Z) if smooth else estimator.filter(s.Z)
+        return result.mean, result.cov
+
+    return run
+
+
+def runs(s, family, names, kind=None, **smooth):
+    found = {name: getattr(peers, f"{name.replace('-', '_')}_{family}") for name in names.split()}
+    return {OURS: ours(s, kind, **smooth)} | {name: f(s, **smooth) for name, f in found.items()}
+
+
+EVERY = "filterpy pykalman statsmodels simdkalman dynamax kalman-py"
+NONLINEAR = "filterpy dynamax kalman-py"
+
+
+def linear():
+    s = scenarios.tracking().simulated(STEPS)
+    yield Race("linear filter", runs(s, "linear", EVERY), {FASTEST: 4})
+    yield Race("linear filter and smoother", runs(s, "linear", EVERY, smooth=True), {FASTEST: 4})
+
+
+def extended():
+    s = scenarios.radar().simulated(STEPS)
+    yield Race("EKF", runs(s, "extended", NONLINEAR), {FASTEST: 5, "filterpy": 100})
+    both = runs(s, "extended", "dynamax kalman-py", smooth=True)
+    yield Race("EKF and smoother", both, {FASTEST: 5})
+
+
+def unscented():
+    both = runs(
+        scenarios.radar().simulated(STEPS), "unscented", NONLINEAR, ek.UnscentedKalmanFilter
+    )
+    yield Race("UKF", both, {FASTEST: 4, "filterpy": 200})
+
+
+def likelihood():
+    s = scenarios.tracking().simulated(STEPS)
+    kf, peer = s.estimator(), peers.statsmodels_filter(s)
+    both = {OURS: lambda: [kf.score(s.Z) * STEPS], "statsmodels": lambda: [peer.loglike()]}
+    yield Race("log-likelihood, linear", both, {"statsmodels": 4})
+
+
+def tuning():
+    trend = ek.LinearModel([[1, 1], [0, 1]], [[1, 0]])
+    z = ek.KalmanFilter(trend, Q=[0.5, 0.01], R=2.0, x0=[0, 0]).sample(1000, random_state=0)[1]
+
+    def tune():
+        tuned = ek.MaximumLikelihood(ek.KalmanFilter(trend)).fit(z)
+        return tuned.R_.item(), *tuned.Q_.diagonal()
+
+    def fit():
+        return sm.tsa.UnobservedComponents(z, "local linear trend").fit(disp=False).params
+
+    yield Race(
+        "`MaximumLikelihood`, local linear trend, 1,000 steps",
+        {OURS: tune, "statsmodels": fit},
+        {"statsmodels": 5},
+        check=lambda a, b: assert_agree(a, b, 2e-3),
+    )
+
+
+def em():
+    s = scenarios.tracking().simulated(1000)
+    start = {"transition_covariance": np.eye(4), "observation_covariance": np.eye(2)}
+    kf = s.estimator().set_params(Q=1.0, R=1.0)
+
+    def theirs():
+        peer = peers.pykalman_filter(s, **start).em(s.Z, n_iter=50, em_vars=list(start))
+        return peer.transition_covariance, peer.observation_covariance
+
+    def likelihood_of(noise):
+        return s.estimator().set_params(Q=noise[0], R=noise[1]).score(s.Z) * len(s.Z)
+
+    def at_least_as_likely(a, b):
+        assert likelihood_of(a) >= likelihood_of(b)
+
+    tuner = ek.EM(kf, Q_structure="full", R_structure="full")
+    reached = tuner.fit(s.Z).history_["log_likelihood"] >= likelihood_of(theirs())
+    tuner.set_params(max_iter=max(int(np.flatnonzero(reached)[0]), 1))
+    yield Race(
+        "`EM`, to the likelihood of pykalman's 50 iterations, 1,000 steps",
+        {OURS: lambda: (tuner.fit(s.Z).Q_, tuner.R_), "pykalman": theirs},
+        {"pykalman": 300},
+        check=at_least_as_likely,
+    )
+
+
+def batches():
+    for family, s, names in (
+        ("linear", scenarios.tracking(), "simdkalman dynamax kalman-py"),
+        ("extended", scenarios.radar(), "dynamax kalman-py"),
+    ):
+        title = f"1,000 series of 200 steps, {family}"
+        yield Race(title, runs(s.simulated(200, 1000), family, names), {FASTEST: 2})
+        threads = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
+        yield Race(f"{title}, two threads", threads, {"one thread": 1.7})
+
+
+def sizes():
+    for n, m, target in ((15, 6, 2), (100, 20, 1)):
+        s, title = scenarios.dense(n, m).simulated(STEPS), f"{n} states, {m} measurements"
+        yield Race(f"{title}, linear", runs(s, "linear", EVERY), {FASTEST: target})
+        s = scenarios.dense_nonlinear(n, m).simulated(STEPS)
+        yield Race(f"{title}, EKF", runs(s, "extended", NONLINEAR), {FASTEST: target})
+
+
+def short():
+    both = runs(scenarios.tracking().simulated(100), "linear", "filterpy kalman-py")
+    yield Race("a series of 100 steps", both, {"filterpy": 20, "kalman-py": None})
+
+
+def stream():
+    s = scenarios.tracking().simulated(STEPS)
+    kf = s.estimator()
+
+    def follow(live, read):
+        for z in s.Z:
+            live.predict()
+            live.update(z)
+        return read(live)
+
+    both = {
+        OURS: lambda: follow(kf.stream(), lambda live: (live.mean, live.cov)),
+        "filterpy": lambda: follow(peers.filterpy_kalman(s), lambda live: (live.x, live.P)),
+    }
+    yield Race("`stream()`, predict and update", both, {"filterpy": 5})
+
+
+def callback():
+    both = runs(
+        scenarios.tabulated().simulated(STEPS), "unscented", "filterpy", ek.UnscentedKalmanFilter
+    )
+    yield Race("UKF on the Python callback", both, {"filterpy": 1})
+
+
+RACES = (
+    linear,
+    extended,
+    unscented,
+    likelihood,
+    tuning,
+    em,
+    batches,
+    sizes,
+    short,
+    stream,
+    callback,
+)
+
+
+def main():
+    races = {race.__name__: race for race in RACES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("races", nargs="*", metavar="race", help=", ".join(races))
+    parser.add_argument("--all-times", action="store_true", help="list every peer's time too")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ek.FallbackWarning)
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    versions = (f"{name} {metadata.version(name)}" for name in PACKAGES.split())
+    print(f"Python {platform.python_version()}, {', '.join(versions)}\n\n{HEADER}")
+    for name in arguments.races or races:
+        for race in races[name]():
+            print(*race.run().lines(), sep="\n", flush=True)
+            if arguments.all_times:
+                print("   ", ", ".join(f"{name} {show(t)}" for name, t in race.seconds.items()))
+
+
+if __name__ == "__main__":
+    main()

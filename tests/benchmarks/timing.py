@@ -1,0 +1,75 @@
+"""Checking that contenders agree, timing them in turn, and comparing them with a target."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+OURS, FASTEST = "estimkit", "the fastest peer"
+AGREEMENT = 1e-6  # dynamax adds 1e-9 to each diagonal that it factors
+ROUNDS, SECONDS_A_TURN = 5, 0.15
+
+
+def assert_agree(ours, theirs, tolerance=AGREEMENT):
+    for a, b in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(np.asarray(b), a, rtol=0, atol=tolerance * np.abs(a).max())
+
+
+@dataclass
+class Race:
+    """`runs` are functions by name; `targets` are the speed-ups wanted over some of them."""
+
+    title: str
+    runs: dict
+    targets: dict
+    check: object = assert_agree
+    seconds: dict = field(default_factory=dict)
+
+    def run(self):
+        ours, first = self.runs[OURS](), {}
+        for name, function in self.runs.items():
+            began = time.perf_counter()
+            result = function()
+            first[name] = time.perf_counter() - began
+            try:
+                self.check(ours, result)
+            except AssertionError as error:
+                raise AssertionError(f"{self.title}: {name} disagrees.") from error
+        del ours, result
+        self.seconds = dict.fromkeys(self.runs, np.inf)
+        # Turns alternate, so a change in the machine's speed reaches every contender.
+        for turn in range(ROUNDS):
+            for name, function in self.runs.items():
+                if turn < 2 or self.seconds[name] < 1:
+                    self.seconds[name] = min(self.seconds[name], _best(function))
+        return self
+
+    def lines(self):
+        peers = {name: seconds for name, seconds in self.seconds.items() if name != OURS}
+        for against, target in self.targets.items():
+            name = min(peers, key=peers.get) if against == FASTEST else against
+            ratio = peers[name] / self.seconds[OURS]
+            wanted = "none" if target is None else f"{target:g}×"
+            yield (
+                f"| {self.title} | {show(self.seconds[OURS])} | {name}"
+                f"{' (fastest)' * (against == FASTEST)} | {show(peers[name])} | "
+                f"{ratio:.{0 if ratio > 20 else 1}f}× | {wanted}{' **missed**' * (ratio < (target or 0))} |"
+            )
+
+
+HEADER = "| work | estimkit | peer | its time | speed-up | target |\n|---|--:|---|--:|--:|--:|"
+
+
+def _best(function):
+    best, stop = np.inf, time.perf_counter() + SECONDS_A_TURN
+    while (began := time.perf_counter()) < stop:
+        function()
+        best = min(best, time.perf_counter() - began)
+    return best
+
+
+def show(seconds):
+    unit, size = next(
+        pair for pair in (("µs", 1e-6), ("ms", 1e-3), ("s", 1)) if seconds < 1e3 * pair[1]
+    )
+    return f"{seconds / size:.3g} {unit}"
