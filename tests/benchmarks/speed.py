@@ -82,7 +82,7 @@ def tuning():
         "`MaximumLikelihood`, local linear trend, 1,000 steps",
         {OURS: tune, "statsmodels": fit},
         {"statsmodels": 5},
-        check=lambda a, b: assert_agree(a, b, 2e-3),
+        check=lambda a, b, _: assert_agree(a, b, 2e-3),
     )
 
 
@@ -98,7 +98,7 @@ def em():
     def likelihood_of(noise):
         return s.estimator().set_params(Q=noise[0], R=noise[1]).score(s.Z) * len(s.Z)
 
-    def at_least_as_likely(a, b):
+    def at_least_as_likely(a, b, _):
         assert likelihood_of(a) >= likelihood_of(b)
 
     tuner = ek.EM(kf, Q_structure="full", R_structure="full")

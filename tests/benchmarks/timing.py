@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 OURS, FASTEST = "estimkit", "the fastest peer"
-AGREEMENT = 1e-6  # dynamax adds 1e-9 to each diagonal that it factors
+# dynamax adds 1e-9 to each diagonal that it factors, where a variance here can be 1e-4.
+TOLERANCES = {"dynamax": 1e-4}
 ROUNDS, SECONDS_A_TURN = 5, 0.15
 
 
-def assert_agree(ours, theirs, tolerance=AGREEMENT):
+def assert_agree(ours, theirs, tolerance):
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(np.asarray(b), a, rtol=0, atol=tolerance * np.abs(a).max())
 
@@ -26,13 +27,11 @@ class Race:
     seconds: dict = field(default_factory=dict)
 
     def run(self):
-        ours, first = self.runs[OURS](), {}
+        ours = self.runs[OURS]()
         for name, function in self.runs.items():
-            began = time.perf_counter()
             result = function()
-            first[name] = time.perf_counter() - began
             try:
-                self.check(ours, result)
+                self.check(ours, result, TOLERANCES.get(name, 1e-7))
             except AssertionError as error:
                 raise AssertionError(f"{self.title}: {name} disagrees.") from error
         del ours, result
