@@ -23,6 +23,8 @@ from estimkit.filters import (
     SteadyStateKalmanFilter,
     Stream,
     UnscentedKalmanFilter,
+    load_settings,
+    save_settings,
 )
 from estimkit.metrics import check_model, diagnose
 from estimkit.models import LinearModel, Model
@@ -64,7 +66,9 @@ __all__ = [
     "check_model",
     "datasets",
     "diagnose",
+    "load_settings",
     "metrics",
     "models",
     "plotting",
+    "save_settings",
 ]

@@ -9,6 +9,7 @@ from estimkit.filters._information import InformationFilter
 from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
 from estimkit.filters._mmae import MMAE
 from estimkit.filters._particle import ParticleFilter
+from estimkit.filters._settings_file import load_settings, save_settings
 from estimkit.filters._sigma_points import (
     CentralDifferenceKalmanFilter,
     CubatureKalmanFilter,
@@ -41,4 +42,6 @@ __all__ = [
     "SteadyStateKalmanFilter",
     "Stream",
     "UnscentedKalmanFilter",
+    "load_settings",
+    "save_settings",
 ]

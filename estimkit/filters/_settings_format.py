@@ -1,0 +1,217 @@
+"""The JSON form of a filter's settings: reading it strictly, and writing it atomically.
+
+docs/saving.md describes the format. Every version that has been released must stay readable: to
+change the format, raise VERSION and have `read_document` convert the older ones.
+"""
+
+import json
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.checks import listing
+
+FORMAT = "estimkit-settings"
+VERSION = 1
+
+Record = dict[str, Any]
+Reader = Callable[[Any, str], Any]  # from a JSON value, and where it is, to its checked form
+
+
+class _Damaged(Exception):
+    pass
+
+
+def _expect(good: bool, where: str, wanted: str) -> None:
+    if not good:
+        raise _Damaged(f"{where} must be {wanted}")
+
+
+def _text(value: Any, where: str) -> str:
+    _expect(isinstance(value, str), where, "a string")
+    return value
+
+
+def _flag(value: Any, where: str) -> bool:
+    _expect(isinstance(value, bool), where, "true or false")
+    return value
+
+
+def _count(value: Any, where: str) -> int:
+    _expect(type(value) is int and value >= 0, where, "a whole number")
+    return value
+
+
+def _number(value: Any, where: str) -> float:
+    _expect(type(value) in (int, float), where, "a number")
+    _expect(abs(value) <= sys.float_info.max, where, "finite")
+    return float(value)
+
+
+def _numbers(value: Any, where: str) -> Any:
+    """A float, or an array from nested lists."""
+    if not isinstance(value, list):
+        return _number(value, where)
+    entries = [_numbers(each, where) for each in value]
+    shapes = {getattr(each, "shape", ()) for each in entries}
+    _expect(len(shapes) <= 1, where, "an array whose rows have one length")
+    return np.array(entries, dtype=np.float64)
+
+
+def _or_null(read: Reader) -> Reader:
+    return lambda value, where: None if value is None else read(value, where)
+
+
+def _list_of(read: Reader) -> Reader:
+    def read_list(value: Any, where: str) -> tuple[Any, ...]:
+        _expect(isinstance(value, list) and len(value) > 0, where, "a list that is not empty")
+        return tuple(read(each, f"{where}[{i}]") for i, each in enumerate(value))
+
+    return read_list
+
+
+def _fields(value: Any, where: str, readers: Mapping[str, Reader]) -> Record:
+    _expect(isinstance(value, dict), where, "an object")
+    if missing := [name for name in readers if name not in value]:
+        raise _Damaged(f"{where} lacks {listing(missing)}")
+    if unknown := [name for name in value if name not in readers]:
+        raise _Damaged(f"{where} has the unknown entry {listing(unknown)}")
+    return {name: read(value[name], f"{where}.{name}") for name, read in readers.items()}
+
+
+def _covariance(value: Any, where: str) -> Any:
+    if isinstance(value, dict):
+        scaled = _fields(value, where, {"function": _text, "factor": _number})
+        _expect(scaled["factor"] >= 0, f"{where}.factor", "at least 0")
+        return scaled
+    return _numbers(value, where)
+
+
+def _prior(value: Any, where: str) -> Any:
+    return value if value == "diffuse" else _numbers(value, where)
+
+
+def _params(value: Any, where: str) -> Record:
+    _expect(isinstance(value, dict), where, "an object")
+    return {name: _numbers(each, f"{where}.{name}") for name, each in value.items()}
+
+
+def _filter(value: Any, where: str) -> Record:
+    return _fields(value, where, _BANK if isinstance(value, dict) and "members" in value else _ONE)
+
+
+_ONE: dict[str, Reader] = {
+    "class": _text,
+    "states": _list_of(_text),
+    "dt": _or_null(_number),
+    "noise": _or_null(_text),
+    "Q": _or_null(_covariance),
+    "R": _or_null(_covariance),
+    "x0": _or_null(_numbers),
+    "P0": _or_null(_prior),
+    "params": _params,
+}
+_BANK: dict[str, Reader] = {
+    "class": _text,
+    "prior": _or_null(_numbers),
+    "transition": _or_null(_numbers),
+    "members": _list_of(_filter),
+}
+_DATA: dict[str, Reader] = {
+    "n_channels": _count,
+    "channels": _or_null(_list_of(_text)),
+    "n_inputs": _count,
+    "time_stamps": _flag,
+}
+_DOCUMENT: dict[str, Reader] = {
+    "format": _text,
+    "version": _count,
+    "written_by": _text,
+    "data": lambda value, where: _fields(value, where, _DATA),
+    "filter": _filter,
+}
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
+    record: Record = {}
+    for name, value in pairs:
+        if name in record:
+            raise _Damaged(f"{name!r} is given twice")
+        record[name] = value
+    return record
+
+
+def read_document(path: Path) -> Record:
+    """The file's checked contents, with numbers as floats and arrays, and lists as tuples."""
+    content = path.read_bytes()
+    try:
+        try:
+            document = json.loads(content.decode("utf-8-sig"), object_pairs_hook=_without_repeats)
+        except ValueError as error:
+            raise _Damaged(f"it is not complete JSON ({error})") from None
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise _Damaged(f'it lacks "format": "{FORMAT}"')
+        version = _count(document.get("version"), "version")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has version {version} of the settings format, and this estimkit reads "
+                f"up to version {VERSION}. Upgrade it: the file was written by "
+                f"{document.get('written_by', 'a later release')}."
+            )
+        _expect(version >= 1, "version", "at least 1")
+        checked = _fields(document, "the file", _DOCUMENT)
+        count, names = checked["data"]["n_channels"], checked["data"]["channels"]
+        _expect(count >= 1, "data.n_channels", "at least 1")
+        _expect(names is None or len(names) == count, "data.channels", "one name a channel")
+        return checked
+    except (_Damaged, RecursionError) as error:
+        reason = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
+        raise ValueError(
+            f"{path} is damaged, or is not from save_settings: {reason.removeprefix('the file.')}."
+        ) from None
+
+
+def _lay_out(value: Any, indent: str = "") -> str:
+    """JSON with each row of a matrix on one line. A float's shortest form reads back exactly."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{_lay_out(k)}: {_lay_out(v, inner)}" for k, v in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], list | dict):
+        return "[\n" + ",\n".join(inner + _lay_out(v, inner) for v in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False, ensure_ascii=False)
+
+
+def write_document(path: Path, data: Record, record: Record) -> None:
+    """Whatever happens, `path` holds either what it held or the whole new file."""
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"estimkit {sys.modules['estimkit'].__version__}",
+        "data": data,
+        "filter": record,
+    }
+    content = (_lay_out(document) + "\n").encode()
+    target = path.resolve()  # a link stays a link
+    if target.exists() and not target.is_file():
+        raise ValueError(f"path must name a file, but {path} is a directory or a device.")
+    draft = target.with_name(f".estimkit-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
