@@ -114,18 +114,23 @@ def show_gains():
 
 
 def show_examples(output):
-    print("\nPosterior x from a prior at (0, 50) and a measurement at (-1, 50)")
-    print(f"{'':24}{'OEKF':>9}{'AEKF':>9}{'combined, usual':>17}{'net gain of OEKF':>18}")
+    print("\nPosterior x from a prior at (0, 50) and a measurement at (-1, 50), and the")
+    print("largest gap between the OEKF and the AEKF over eight measurements a mile from the prior")
+    print(f"{'':24}{'OEKF':>9}{'AEKF':>9}{'combined, usual':>17}{'largest gap':>13}")
     figure, axes = plt.subplots(2, 3, figsize=(12, 6.5), layout="constrained")
     ring = np.array([(np.sin(a), 50 + np.cos(a)) for a in np.radians(range(0, 360, 45))])
     for ax, (title, case) in zip(axes.flat, CASES.items(), strict=True):
         x = [
             update(name, case, (-1, 50)).mean[0, 0] for name in ("OEKF", "AEKF", "combined, usual")
         ]
-        print(f"  {title:22}{x[0]:9.4f}{x[1]:9.4f}{x[2]:17.4f}{-x[0]:18.2f}")
+        aekf, oekf = (
+            np.array([update(name, case, z).mean[0, :2] for z in ring]) for name in ("AEKF", "OEKF")
+        )
+        gap = np.hypot(*(oekf - aekf).T).max()
+        print(f"  {title:22}{x[0]:9.4f}{x[1]:9.4f}{x[2]:17.4f}{gap:13.2f}")
         ax.plot(0, 50, "k*", *ring.T, "k+")
-        for name, style in (("AEKF", {"fillstyle": "none", "markersize": 9}), ("OEKF", {})):
-            ax.plot(*np.transpose([update(name, case, z).mean[0, :2] for z in ring]), "o", **style)
+        ax.plot(*aekf.T, "o", fillstyle="none", markersize=9)
+        ax.plot(*oekf.T, "o")
         ax.set(title=title, xlabel="x", ylabel="y")
     figure.legend(["prior", "measurements", "AEKF", "OEKF"], loc="outside lower center", ncols=4)
     figure.savefig(output / "range_rate_examples.png")
@@ -225,6 +230,8 @@ def show_tracks(n_series, output):
             display = RMSEDisplay(study[name], ["position (miles)", "velocity (knots)"])
             display.plot(column, name=name, linestyle=style)
             column[0].set(title=title, xlabel="")
+            column[0].get_legend().remove()
+    figure.legend(handles=list(axes[0, 0].lines), loc="outside lower center", ncols=5)
     figure.savefig(output / "range_rate_tracks.png")
 
 

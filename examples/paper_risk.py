@@ -14,10 +14,23 @@ from estimkit.plotting import RMSEDisplay
 
 PAPER_RISK = 7e-9
 RISKS = (1e-9, 3e-9, 5e-9)
-FRACTIONS = (0.01, 0.03, 0.1, 0.2, 0.3, 0.5)
+FRACTIONS = (0.03, 0.1, 0.2, 0.3, 0.5)
 Q_FACTORS = (10, 100, 1e3, 1e4, 1e5)
-# The filter's q and ballistic coefficient. The truth has q = 1 and 40,000.
-MODELS = ((1, 40e3), (0.01, 40e3), (1, 36e3), (1, 30e3), (1, 20e3), (1, 80e3))
+# The true q, and the filter's q and ballistic coefficient. The true coefficient is 40,000.
+MODELS = (
+    (1, 1, 40e3),
+    (1, 0.01, 40e3),
+    (100, 0.01, 40e3),
+    (1000, 0.01, 40e3),
+    (1, 1, 36e3),
+    (1, 1, 20e3),
+    (1, 1, 80e3),
+)
+STEP_NOISE = np.kron(np.eye(2), [[8 / 3, 2], [2, 2]])  # for q = 1 and scans 2 s apart
+
+
+def simulate(n_series, q=1):
+    return ek.datasets.make_ballistic(sensor="position", q=q, n_series=n_series, random_state=0)
 
 
 def two_point_filter(data, q, printed_velocity=False, printed_P0=False):
@@ -28,7 +41,7 @@ def two_point_filter(data, q, printed_velocity=False, printed_P0=False):
     cross = (-1 if printed_P0 else 1) / T
     return ek.RiskSensitiveCQKF(
         data.model,
-        Q=q * data.Q,
+        Q=q * STEP_NOISE,
         R=R[:, 2:].reshape(-1, 2, 2),
         x0=np.stack([Z[:, 1], velocity], axis=2).reshape(-1, 4),
         P0=np.kron(R[:, 1], [[1, cross], [cross, 2 / T**2]]),
@@ -36,10 +49,10 @@ def two_point_filter(data, q, printed_velocity=False, printed_P0=False):
 
 
 def errors(estimator, data, **changes):
-    """The RMSE of position and of velocity, averaged over the steps."""
+    """The RMSE of position and of velocity, over all the runs and steps."""
     changed = clone(estimator).set_params(**changes)
     rmse = ek.metrics.rmse_over_time(changed, data.measurements[:, 2:], data.states[:, 2:])
-    return np.hypot(rmse[:, :2], rmse[:, 2:]).mean(axis=0)
+    return np.sqrt(np.mean(rmse[:, :2] ** 2 + rmse[:, 2:] ** 2, axis=0))
 
 
 def first_step_limit(estimator, data):
@@ -80,24 +93,29 @@ def papers_study(data, output):
     display.figure_.savefig(output / "risk_rmse.png")
 
 
-def sweep(data, models, output):
+def sweep(n_series, models, output):
     print("\nPosition RMSE as a share of the risk-neutral filter's; - is infeasible.")
-    print(f"{'filter has':>13}{'neutral':>9}{'risk':>15}{'risk_fraction':>34}{'best larger Q':>26}")
-    print(f"{'q':>5}{'beta':>8}{'(m)':>9}" + "".join(f"{v:7.2g}" for v in RISKS + FRACTIONS))
-    figure, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
-    for q, beta in models:
+    print(
+        f"{'true':>5}{'filter':>13}{'neutral':>9}{'risk':>7}{'risk_fraction':>29}{'larger Q':>30}"
+    )
+    settings = "".join(f"{v:7.2g}" for v in RISKS + FRACTIONS)
+    print(f"{'q':>5}{'q':>6}{'beta':>7}{'(m)':>9}{settings}{'best':>7}")
+    figure, ax = plt.subplots(figsize=(8.5, 4.5), layout="constrained")
+    for true_q, q, beta in models:
+        data = simulate(n_series, true_q)
         estimator = clone(two_point_filter(data, q)).set_params(model__params={"beta": beta})
         neutral = errors(estimator, data)[0]
         trials = [{"risk": v} for v in RISKS] + [{"risk_fraction": v} for v in FRACTIONS]
         shares = [share(estimator, data, neutral, trial) for trial in trials]
         larger = {f: share(estimator, data, neutral, {"Q": f * estimator.Q}) for f in Q_FACTORS}
         best = min(larger, key=larger.get)
-        cells = "".join(f"{v:7.2f}" if np.isfinite(v) else f"{'-':>7}" for v in shares)
-        print(f"{q:5g}{beta:8.0f}{neutral:9.0f}{cells}{larger[best]:7.2f} at {best:g} Q")
-        ax.plot([0, *FRACTIONS], [1, *shares[len(RISKS) :]], "o-", label=f"q = {q}, β = {beta:.0f}")
+        cells = "".join(f"{v:7.3f}" if np.isfinite(v) else f"{'-':>7}" for v in shares)
+        print(f"{true_q:5g}{q:6g}{beta:7.0f}{neutral:9.0f}{cells}{larger[best]:7.3f} at {best:g} Q")
+        label = f"{true_q}, {q}, {beta:.0f}"
+        ax.plot([0, *FRACTIONS], [1, *shares[len(RISKS) :]], "o-", label=label)
     ax.axhline(1, color="k", linewidth=0.7)
     ax.set(xlabel="risk_fraction", ylabel="position RMSE over the risk-neutral filter's")
-    ax.legend(title="the filter's model (truth: 1, 40000)", fontsize="small")
+    figure.legend(title="true q; filter's q and β", loc="outside right upper")
     figure.savefig(output / "risk_sweep.png")
 
 
@@ -116,9 +134,8 @@ def main():
     args.output.mkdir(parents=True, exist_ok=True)
 
     n_series = 10 if args.quick else 500
-    data = ek.datasets.make_ballistic(sensor="position", n_series=n_series, random_state=0)
-    papers_study(data, args.output)
-    sweep(data, MODELS[::4] if args.quick else MODELS, args.output)
+    papers_study(simulate(n_series), args.output)
+    sweep(n_series, MODELS[::5] if args.quick else MODELS, args.output)
 
 
 if __name__ == "__main__":
