@@ -206,18 +206,27 @@ def log_determinant(inverse_pivots: Array) -> tuple[float, float]:
 
 
 @kernel
-def cholesky(P: Array, chol: Array) -> None:
-    """The lower factor of a covariance that may be singular, with a zero column for each null."""
-    for j in range(len(P)):
-        pivot = P[j, j]
-        for k in range(j):
-            pivot -= chol[j, k] * chol[j, k]
-        kept = pivot > 1e-15 * P[j, j]
-        chol[j, j] = np.sqrt(select(kept, pivot, 0.0))
-        inverse = select(kept, 1.0 / chol[j, j], 0.0)
-        for i in range(j + 1, len(P)):
+def leading_cholesky(P: Array, chol: Array, size: int) -> None:
+    """`cholesky` of the first `size` rows and columns. Roots come last, so nothing waits."""
+    for j in range(size):
+        for i in range(j, size):
             rest = P[i, j]
             for k in range(j):
-                rest -= chol[i, k] * chol[j, k]
-            chol[i, j] = rest * inverse
+                rest -= chol[i, k] * chol[k, j]
+            chol[j, i] = rest  # the unscaled column, laid along a row
+        kept = chol[j, j] > 1e-15 * P[j, j]
+        inverse = select(kept, 1.0 / chol[j, j], 0.0)
+        chol[j, j] = select(kept, chol[j, j], 0.0)
+        for i in range(j + 1, size):
+            chol[i, j] = chol[j, i] * inverse
+    for j in range(size):
+        chol[j, j] = np.sqrt(chol[j, j])
+        for i in range(j + 1, size):
+            chol[i, j] *= chol[j, j]
             chol[j, i] = 0.0
+
+
+@kernel
+def cholesky(P: Array, chol: Array) -> None:
+    """The lower factor of a covariance that may be singular, with a zero column for each null."""
+    leading_cholesky(P, chol, len(P))

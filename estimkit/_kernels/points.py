@@ -7,12 +7,13 @@ from estimkit._compiler.stage import Stage, kernel
 from estimkit._compiler.struct import IntVector, Matrix, Routine, Scratch, Struct, Vector
 from estimkit._kernels.linalg import (
     add_product,
-    cholesky,
     copy,
+    difference,
+    leading_cholesky,
     mirror,
     multiply,
     select,
-    wrap,
+    subtract_row,
 )
 
 
@@ -20,6 +21,7 @@ class Points(Struct):
     x: Vector
     P: Matrix
     chol_P: Matrix
+    width: int  # the function reads only so many of the first states
     factored: int  # whether the filter keeps chol_P itself
 
     unit: Matrix  # the points for a standard normal, one a row
@@ -40,7 +42,7 @@ class Points(Struct):
     regress: Routine
     deviations: Scratch
     weighted: Scratch
-    slope: Scratch
+    slope_t: Scratch
 
 
 @Stage
@@ -51,7 +53,7 @@ def transform(s: Points) -> int:
 @Stage
 def draw(s: Points) -> int:
     if not s.factored:
-        cholesky(s.P, s.chol_P)
+        leading_cholesky(s.P, s.chol_P, s.width)
     multiply(s.points, s.unit, s.chol_P.T)
     for p in range(len(s.points)):
         for i in range(len(s.x)):
@@ -62,24 +64,41 @@ def draw(s: Points) -> int:
 @kernel
 def centre(s: Points) -> None:
     """The weighted mean. Measuring from the first image keeps angles on one branch."""
-    for p in range(len(s.images)):
-        for j in range(len(s.value)):
-            s.deviations[p, j] = s.images[p, j] - s.images[0, j]
-        wrap(s.deviations[p], s.angles)
-    for j in range(len(s.value)):
-        mean = 0.0
-        for p in range(len(s.images)):
-            mean += s.mean_weights[p] * s.deviations[p, j]
-        s.value[j] = s.images[0, j] + mean
-        for p in range(len(s.images)):
-            s.deviations[p, j] -= mean
+    images, deviations, mean = s.images, s.deviations, s.value
+    for j in range(len(mean)):
+        mean[j] = 0.0
+    for p in range(len(images)):
+        row, weight = deviations[p], s.mean_weights[p]
+        difference(row, images[p], images[0], s.angles)
+        for j in range(len(mean)):
+            mean[j] += weight * row[j]
+    for p in range(len(images)):
+        for j in range(len(mean)):
+            deviations[p, j] -= mean[j]
+    for j in range(len(mean)):
+        mean[j] += images[0, j]
 
 
 @kernel
 def weigh(s: Points) -> None:
-    for p in range(len(s.images)):
-        for j in range(len(s.value)):
-            s.weighted[p, j] = s.cov_weights[p] * s.deviations[p, j]
+    weighted, deviations = s.weighted, s.deviations
+    for p in range(len(deviations)):
+        weight = s.cov_weights[p]
+        for j in range(deviations.shape[1]):
+            weighted[p, j] = weight * deviations[p, j]
+
+
+@kernel
+def unwhiten(s: Points) -> None:
+    """J = slope chol_P⁻¹, working on the transpose so that each step is a whole row."""
+    slope_t, chol, J = s.slope_t, s.chol_P, s.J
+    for i in range(s.width - 1, -1, -1):
+        for k in range(i + 1, s.width):
+            subtract_row(slope_t, i, k, chol[k, i])
+        inverse = select(chol[i, i] > 0.0, 1.0 / chol[i, i], 0.0)
+        for j in range(len(J)):
+            slope_t[i, j] *= inverse
+            J[j, i] = slope_t[i, j]
 
 
 @Stage
@@ -87,8 +106,8 @@ def regress(s: Points) -> int:
     """Fit images ≈ value + slope unit. Then J = slope chol_P⁻¹, and the rest joins the noise."""
     centre(s)
     weigh(s)
-    multiply(s.slope, s.weighted.T, s.unit)
-    add_product(s.deviations, s.unit, s.slope.T, -1.0)
+    multiply(s.slope_t, s.unit.T, s.weighted)
+    add_product(s.deviations, s.unit, s.slope_t, -1.0)
     if s.central:
         # What is left at ±h along an axis, less what is left at the centre, is half of the
         # second difference. Its weight of (h² - 1) / h⁴ is shared between the two points.
@@ -102,11 +121,5 @@ def regress(s: Points) -> int:
     copy(s.noise, s.given)
     add_product(s.noise, s.weighted.T, s.deviations, 1.0)
     mirror(s.noise)
-    for i in range(len(s.x) - 1, -1, -1):
-        inverse = select(s.chol_P[i, i] > 0.0, 1.0 / s.chol_P[i, i], 0.0)
-        for j in range(len(s.value)):
-            rest = s.slope[j, i]
-            for k in range(i + 1, len(s.x)):
-                rest -= s.J[j, k] * s.chol_P[k, i]
-            s.J[j, i] = rest * inverse
+    unwhiten(s)
     return 0

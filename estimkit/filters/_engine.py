@@ -62,6 +62,7 @@ class Engine:
     pending: dict[str, Array]
     resets: list[Table]
     outputs: dict[str, Array]
+    shares_gains = False  # whether its mean is linear in the data, with gains that ignore them
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
 
     def __init__(self, clock: Clock) -> None:

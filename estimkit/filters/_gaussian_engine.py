@@ -18,6 +18,7 @@ from estimkit._kernels.tape import tape
 from estimkit.filters._engine import Backward, Clock, Engine
 from estimkit.filters._failures import explain
 from estimkit.filters._links import Belief, Joint, PointRule
+from estimkit.models._maps import LinearMap
 from estimkit.models._system import System
 from estimkit.models._wiring import Settings, Steps, Table, Wiring
 
@@ -118,6 +119,12 @@ class GaussianEngine(Engine):
             and options.rule is None
             and not (widened or options.square_root or options.diffuse)
             and system.is_invariant()
+        )
+        self.shares_gains = (
+            self.invariant
+            and isinstance(system.f, LinearMap)
+            and isinstance(system.h, LinearMap)
+            and not (len(angles) or len(system.angle_measurements))
         )
 
     def wire_update(self) -> None:

@@ -9,6 +9,7 @@ from estimkit._data.types import Array
 from estimkit._kernels import diffuse, points, square_root
 from estimkit._kernels import link as links
 from estimkit._kernels.link import Link
+from estimkit.models._maps import LinearMap
 from estimkit.models._wiring import Port
 
 
@@ -19,6 +20,19 @@ class PointRule(NamedTuple):
     mean_weights: Array
     cov_weights: Array
     central: bool = False
+
+    def marginal(self, width: int) -> "PointRule":
+        """The rule for a function of the first `width` states, with points that coincide merged.
+
+        The factor that spreads the points is lower triangular, so those states see no other axis.
+        """
+        if width == self.unit.shape[1]:
+            return self
+        unit = np.where(np.arange(self.unit.shape[1]) < width, self.unit, 0.0) + 0.0
+        _, firsts, which = np.unique(unit, axis=0, return_index=True, return_inverse=True)
+        order = np.argsort(firsts)
+        weights = (np.bincount(which.ravel(), w)[order] for w in self[1:3])
+        return PointRule(unit[firsts[order]], next(weights), next(weights), self.central)
 
 
 class Belief:
@@ -86,8 +100,10 @@ class Joint:
             link.rule = port.bind(link.about, link.value, jacobian=True, P=link.about_P)
             self.known = port.source.pattern
         else:
-            link.rule = _point_rule(port, link, rule, None if shifted else source.chol)
-            self.known = np.full((m, n), np.nan)
+            width = _states_read(port, n)
+            rule = rule.marginal(width)
+            link.rule = _point_rule(port, link, rule, width, None if shifted else source.chol)
+            self.known = np.tile(np.where(np.arange(n) < width, np.nan, 0.0), (m, 1))
         self._nonzero = np.count_nonzero(self.known)
         self.root = None if source.chol is None else self._square_root()
         self._diffuse = None if source.infinite is None else self._infinite_part()
@@ -147,12 +163,21 @@ class Joint:
         )
 
 
-def _point_rule(port: Port, link: Link, rule: PointRule, chol: Array | None) -> Routine:
+def _states_read(port: Port, n: int) -> int:
+    """How many of the first states a function needs, as far as its record shows."""
+    if isinstance(port.source, LinearMap):
+        return int(np.flatnonzero(port.source.pattern.any(axis=0)).max(initial=0)) + 1
+    reads = port.source.function(False).reads()
+    return n if reads is None else max((i for name, i in reads if name == "x"), default=0) + 1
+
+
+def _point_rule(port: Port, link: Link, rule: PointRule, width: int, chol: Array | None) -> Routine:
     (m, n), p = link.J.shape, len(rule.unit)
     s = points.Points(
         x=link.about,
         P=link.about_P,
         chol_P=np.zeros((n, n)) if chol is None else chol,
+        width=width,
         factored=chol is not None,
         unit=rule.unit,
         mean_weights=rule.mean_weights,
@@ -164,14 +189,15 @@ def _point_rule(port: Port, link: Link, rule: PointRule, chol: Array | None) -> 
         J=link.J,
         given=link.given,
         noise=link.noise,
-        slope=np.zeros((m, n)),
+        slope_t=np.zeros((n, m)),
         **{name: np.zeros((p, m)) for name in ("images", "deviations", "weighted")},
     )
     zeros = np.where(rule.unit == 0, 0.0, np.nan)
     nonzero = np.count_nonzero(rule.unit)
     lower = np.where(np.tri(n) > 0, np.nan, 0.0)
-    known = {"chol_P": lower} if chol is not None else {}
-    s.draw = points.draw.bind_small(s, n**3 / 6 + nonzero * n, unit=zeros, **known)
+    if chol is None:
+        lower[width:] = 0.0
+    s.draw = points.draw.bind_small(s, width**3 / 6 + nonzero * n, unit=zeros, chol_P=lower)
     s.evaluate = port.bind(s.points, s.images)
     s.regress = points.regress.bind_small(
         s, m * (2 * nonzero + p * (3 + m / 2) + n * n / 2), unit=zeros

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from estimkit._data.errors import callers_level
+from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
@@ -32,7 +33,7 @@ _COPIED = (
 
 
 @dataclass(eq=False, repr=False)
-class BaseTuner(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
+class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     """A subclass gives `_tune`, and says in `_works_on` which filters its mathematics holds for."""
 
     estimator: Any = None
