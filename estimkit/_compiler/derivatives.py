@@ -32,6 +32,16 @@ def _bell(a: Any) -> Value:
     return multiply(2 / math.sqrt(math.pi), apply("exp", -(a * a)))
 
 
+def _digamma(a: Any) -> Value:
+    """Reflected to a positive argument, moved up by twelve, and then by the asymptotic series."""
+    x: Any = select(a < 0.0, 1.0 - a, a)
+    far, series = x + 12.0, 0.0
+    for coefficient in (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + coefficient) / (far * far)
+    value = apply("log", far) - 0.5 / far - series - sum(1.0 / (x + i) for i in range(12))
+    return select(a < 0.0, value - divide(math.pi, apply("tan", math.pi * a)), value)
+
+
 # The partial derivatives of y = operation(a, b).
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
@@ -63,6 +73,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "hypot": lambda y, a, b: (a * _over(1.0, y), b * _over(1.0, y)),
     "erf": lambda y, a: (_bell(a),),
     "erfc": lambda y, a: (-_bell(a),),
+    "lgamma": lambda y, a: (_digamma(a),),
     "fmod": lambda y, a, b: (1.0, -apply("trunc", divide(a, b))),
     "copysign": lambda y, a, b: (apply("copysign", 1.0, multiply(a, b)), 0.0),
 }

@@ -80,6 +80,7 @@ MATH: dict[str, Callable[..., Any]] = {
     "pow": graph.power,
     "remainder": lambda a, b: a - b * apply("rint", a / b),
     "fsum": sum,
+    "lgamma": _is("lgamma"),
     "isclose": _isclose,
     "dist": lambda p, q: _hypot(*(a - b for a, b in zip(p, q, strict=True))),
 }
@@ -112,6 +113,8 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "clip": lambda a, low, high: minimum(maximum(a, low), high),
     "heaviside": lambda a, middle: select(a == 0.0, middle, select(a > 0.0, 1.0, 0.0)),
     "logaddexp": _logaddexp,
+    "gammaln": _is("lgamma"),
+    "xlogy": lambda a, b: select(a == 0.0, 0.0, graph.multiply(a, apply("log", b))),
     "expit": lambda a: graph.divide(1.0, graph.add(1.0, apply("exp", -a))),
     "less": lambda a, b: a < b,
     "less_equal": lambda a, b: a <= b,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
+import scipy.special
 
 MAX_OPERATIONS = 60_000
 
@@ -78,7 +79,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
     "hypot": np.hypot, "erf": math.erf, "erfc": math.erfc, "fmod": np.fmod,
     "floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint,
-    "copysign": np.copysign,
+    "copysign": np.copysign, "lgamma": scipy.special.gammaln,
     "freeze": float,  # the identity, but with no derivative
     "lt": _flag(operator.lt), "le": _flag(operator.le),
     "eq": _flag(operator.eq), "ne": _flag(operator.ne),

@@ -1,6 +1,6 @@
 """A model and its noise, checked against the shape of the data and ready to compile."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class System:
     """Holds no values that a tuner changes, so it is compiled once for a whole search.
 
     `free` lists entries of the model's parameters that become constant states after its own.
+    `named_elsewhere` lists the arguments that a function of the filter's own names.
 
     Attributes
     ----------
@@ -37,6 +38,7 @@ class System:
         R: Any,
         x: Array | None = None,
         free: Sequence[int] = (),
+        named_elsewhere: Collection[str] = (),
     ) -> None:
         if not isinstance(model, BaseModel):
             raise ValueError(
@@ -60,6 +62,7 @@ class System:
         if d.noise is not None:
             wrap_noise(equations)
         named = {name for function in equations.functions.values() for name in function.names}
+        named.update(named_elsewhere)
         if unused := [name for name in d.params.places if name not in named]:
             raise ValueError(
                 f"params has {listing(unused)}, which no function names as an argument."

@@ -71,7 +71,8 @@ class Port:
         source = self.source
         if isinstance(source, LinearMap):
             call.J, call.G = self.J, self.G
-            cost = len(x) * int(np.count_nonzero(source.pattern)) + self.G.size
+            entries = max(int(np.count_nonzero(source.pattern)), source.n_out, self._n)
+            cost = len(x) * entries + self.G.size
             return apply_linear.bind_small(call, cost, J=source.pattern)
         if jacobian:
             call.J = self.J

@@ -231,6 +231,8 @@ FUNCTIONS = {
     ),
     "scipy solve": lambda x: scipy.linalg.solve(A, x) + scipy.linalg.norm(x),
     "scipy.special": lambda x: scipy.special.expit(x) + scipy.special.erfc(x),
+    "log gamma": lambda x: [math.lgamma(x[0]), *scipy.special.gammaln(3 * x[1:] ** 2)],
+    "xlogy": lambda x: scipy.special.xlogy(x, 1 + x[0] ** 2),
     "abs": lambda x: [abs(x[0]) * x[0], np.abs(x[1]), np.sign(x[2]) * x[2] ** 2],
     "min and max": lambda x: [min(x[0], x[1], 0.5), max(x), max(0, min(v * v for v in x))],
     "numpy min and max": lambda x: np.maximum(x, 0.1) + np.minimum(x, x[0]) + x.max() - np.min(x),
