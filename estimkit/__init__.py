@@ -2,6 +2,7 @@
 
 from estimkit import datasets, metrics, models, plotting
 from estimkit._data.errors import FallbackWarning, FilterError
+from estimkit.baseline import FilterPyBaseline, cross_check, from_filterpy
 from estimkit.filters import (
     IMM,
     MMAE,
@@ -47,6 +48,7 @@ __all__ = [
     "ExtendedKalmanFilter",
     "FallbackWarning",
     "FilterError",
+    "FilterPyBaseline",
     "Forecast",
     "GaussHermiteKalmanFilter",
     "HInfinityFilter",
@@ -64,8 +66,10 @@ __all__ = [
     "Stream",
     "UnscentedKalmanFilter",
     "check_model",
+    "cross_check",
     "datasets",
     "diagnose",
+    "from_filterpy",
     "load_settings",
     "metrics",
     "models",

@@ -1,0 +1,82 @@
+"""Which of filterpy's filters does the work of one of ours, if any does."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from estimkit import filters
+from estimkit.baseline import _linearized as linearized
+from estimkit.baseline._banks import BankPeer
+from estimkit.baseline._peer import Peer
+from estimkit.baseline._points import CubaturePeer, EnsemblePeer, UnscentedPeer
+from estimkit.filters._gaussian import GaussianFilter
+from estimkit.filters._problem import Problem
+
+_GAUSSIAN: dict[type, type[Peer]] = {
+    filters.KalmanFilter: linearized.KalmanPeer,
+    filters.ExtendedKalmanFilter: linearized.ExtendedPeer,
+    filters.UnscentedKalmanFilter: UnscentedPeer,
+    filters.CubatureKalmanFilter: CubaturePeer,
+    filters.InformationFilter: linearized.InformationPeer,
+    filters.HInfinityFilter: linearized.HInfinityPeer,
+    filters.SteadyStateKalmanFilter: linearized.SteadyPeer,
+}
+_NOT_IN_FILTERPY = ("iterations", "smoother_iterations", "risk", "risk_fraction", "outliers")
+
+
+def _refuse(what: str) -> NoReturn:
+    raise ValueError(f"filterpy has no {what}, so there is nothing to compare this filter with.")
+
+
+def make_peer(estimator: Any, problem: Problem) -> Peer | BankPeer:
+    if isinstance(estimator, filters.IMM | filters.MMAE):
+        return _bank(estimator, problem)
+    return _single(estimator, problem.setup, problem.settings, problem)
+
+
+def _single(estimator: Any, setup: Any, settings: Any, problem: Problem) -> Peer:
+    if isinstance(estimator, filters.EnsembleKalmanFilter):
+        _check_ensemble(setup)
+        return EnsemblePeer(setup, settings, problem)
+    return _gaussian(estimator, setup)(setup, settings, problem)
+
+
+def _gaussian(estimator: Any, setup: Any) -> type[Peer]:
+    kind = next((_GAUSSIAN[each] for each in type(estimator).__mro__ if each in _GAUSSIAN), None)
+    if kind is None:
+        _refuse(type(estimator).__name__)
+    options = setup.options
+    for name in _NOT_IN_FILTERPY:
+        if (value := getattr(options, name)) != getattr(GaussianFilter, name):
+            _refuse(f"{name}={value!r}")
+    if options.diffuse:
+        _refuse('P0="diffuse"')
+    if kind is linearized.HInfinityPeer and estimator.gamma is None:
+        kind = linearized.KalmanPeer
+    plain = kind in (linearized.KalmanPeer, linearized.ExtendedPeer)
+    if options.fading != 1:
+        if not plain and kind is not linearized.HInfinityPeer:
+            _refuse(f"{type(estimator).__name__} with fading memory")
+        return linearized.KalmanPeer if plain else kind
+    return linearized.SquareRootPeer if plain and options.square_root else kind
+
+
+def _check_ensemble(setup: Any) -> None:
+    if setup.square_root or setup.inflation != 1:
+        _refuse("ensemble filter with square_root or inflation")
+    if len(setup.angle_states) or len(setup.angle_measurements):
+        _refuse("ensemble filter for angles")
+    if setup.compact:
+        _refuse("ensemble filter that avoids square matrices, as this large a model needs")
+
+
+def _bank(estimator: Any, problem: Problem) -> BankPeer:
+    setup, name = problem.setup, type(estimator).__name__
+    if setup.options.floor or setup.options.most_probable:
+        _refuse(f'{name} with a floor or output="most_probable"')
+    if len(setup.members) < 2 or any(m.state_names != setup.state_names for m in setup.members):
+        _refuse(f"{name} but for two or more members with the same states")
+    if np.size(setup.angle_states):
+        _refuse(f"{name} that mixes angles")
+    members = zip(estimator._members(), setup.members, problem.settings, strict=True)
+    return BankPeer(setup, [_single(*each, problem) for each in members])
