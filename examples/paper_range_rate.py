@@ -136,9 +136,9 @@ def show_examples(output):
     figure.savefig(output / "range_rate_examples.png")
 
 
-def show_paradoxes(output):
+def show_paradoxes(spacing, output):
     figure, (gains, net, beliefs) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
-    headings = np.arange(0, 91, 5)
+    headings = np.arange(0, 91, 5 * spacing)
     K = np.array([update("OEKF", Case(heading)).gain[0] for heading in headings])
     labels = ["x from x", "x from range rate", "ẏ from range rate"]
     gains.plot(headings, K[:, [0, 0, 3], [0, 2, 2]], label=labels)
@@ -147,7 +147,7 @@ def show_paradoxes(output):
     for label, gain in (("x on x", K[:, 0, 0]), ("ẏ on range rate", K[:, 3, 2])):
         print(f"  {label} falls from {gain[0]:.2f} to {gain[-1]:.2f}")
 
-    around = np.arange(0, 361, 15)
+    around = np.arange(0, 361, 15 * spacing)
     net.axhspan(0, 1, color="0.93")
     for name in ("OEKF", "AEKF"):
         moved = [-update(name, Case(heading), (-1, 50)).mean[0, 0] for heading in around]
@@ -171,7 +171,7 @@ def show_paradoxes(output):
     print(f"\nTable 1: example 1 at heading 30° has a bias of {before:.2f} miles. With")
     for change, value in after.items():
         print(f"  {change:22}{value:.2f}  {'up' if value > before else 'down'}")
-    fine = np.arange(45, 91)
+    fine = np.arange(45, 91, spacing)
     print(f"  It peaks at heading {fine[np.argmax([bias(Case(h)) for h in fine])]}°.")
 
 
@@ -237,14 +237,14 @@ def show_tracks(n_series, output):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="10 runs instead of 500")
+    parser.add_argument("--quick", action="store_true", help="10 runs of 500, fewer headings")
     parser.add_argument("--output", type=Path, default=Path(), help="where the figures go")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
 
     show_gains()
     show_examples(args.output)
-    show_paradoxes(args.output)
+    show_paradoxes(6 if args.quick else 1, args.output)
     show_convergence(args.output)
     show_tracks(10 if args.quick else 500, args.output)
 

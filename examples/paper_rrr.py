@@ -137,7 +137,7 @@ def draw(name, data, fit, output):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="2 runs of each instead of 100")
+    parser.add_argument("--quick", action="store_true", help="2 runs instead of 100, fewer plots")
     parser.add_argument("--output", type=Path, default=Path(), help="where the figures go")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
@@ -164,7 +164,8 @@ def main():
     aircraft = ek.datasets.make_aircraft(n_series=n_series, random_state=0)
     fits = fit_aircraft(aircraft)
     report("Aircraft", aircraft, fits)
-    draw("aircraft", aircraft, fits[0], args.output)
+    if not args.quick:
+        draw("aircraft", aircraft, fits[0], args.output)
 
 
 if __name__ == "__main__":
