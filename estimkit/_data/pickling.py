@@ -2,10 +2,12 @@
 
 import copy
 import functools
+import pickle
+import sys
 import types
 from typing import Any
 
-from joblib import wrap_non_picklable_objects
+import cloudpickle
 
 
 class PicklesFunctions:
@@ -28,9 +30,10 @@ class PicklesFunctions:
 
 
 def _by_value(value: Any) -> Any:
-    if isinstance(value, types.FunctionType | functools.partial):
-        return _Wrapped(value)
-    return value
+    if isinstance(value, types.FunctionType):
+        module = None if value.__module__ == "__main__" else sys.modules.get(value.__module__)
+        return value if getattr(module, value.__qualname__, None) is value else _Wrapped(value)
+    return _Wrapped(value) if isinstance(value, functools.partial) else value
 
 
 class _Wrapped:
@@ -40,4 +43,16 @@ class _Wrapped:
         self.function = function
 
     def __reduce__(self) -> Any:
-        return wrap_non_picklable_objects(self.function, keep_wrapper=False).__reduce__()
+        return load_function, (tuple(sys.version_info[:2]), cloudpickle.dumps(self.function))
+
+
+def load_function(python: tuple[int, int], stored: bytes) -> Any:
+    """Stored pickles name this function, so it keeps its name and its module."""
+    # Another version's bytecode can crash the interpreter.
+    if python != sys.version_info[:2] and b"_make_function" in stored:
+        raise pickle.UnpicklingError(
+            f"This pickle holds a function as the bytecode of Python {python[0]}.{python[1]}. Open "
+            "it there and use save_settings, or define the function in a module that can be "
+            "imported."
+        )
+    return pickle.loads(stored)

@@ -1,6 +1,7 @@
 """Each argument of Model and LinearModel, against a batch solution or a closed form."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -234,3 +235,11 @@ def test_models_clone_and_pickle_with_their_lambdas():
     F = S.F
     model = ek.Model(lambda x, k: k * F @ x, h, 3, params={"k": 1.0})
     assert_solves(pickle.loads(pickle.dumps(clone(model))))
+
+
+def test_bytecode_from_another_python_is_refused_but_named_functions_load(monkeypatch):
+    by_name, by_value = (pickle.dumps(ek.Model(f, h, 3)) for f in (h, lambda x: x))
+    monkeypatch.setattr("estimkit._data.pickling.sys", SimpleNamespace(version_info=(3, 99)))
+    assert pickle.loads(by_name).f is h
+    with pytest.raises(pickle.UnpicklingError, match="bytecode of Python 3"):
+        pickle.loads(by_value)
