@@ -40,10 +40,10 @@ def level():
     return ek.KalmanFilter(Q=[0.1], R=[1.0], x0=[0], P0=1.0), np.zeros((N_STEPS, 1), dtype=bool)
 
 
-def alarm_rates(system, n_runs, seed=0):
+def alarm_rates(system, n_runs, names=CASES):
     """For each case, the share of runs that `diagnose` rejects: without the truth, and with it."""
     right, missing = system()
-    rng, std = np.random.default_rng(seed), np.sqrt(right.R)
+    rng, std = np.random.default_rng(0), np.sqrt(right.R)
     states, clean = (
         clone(right).set_params(R=0 * std).sample(N_STEPS, n_series=n_runs, random_state=rng)
     )
@@ -55,15 +55,16 @@ def alarm_rates(system, n_runs, seed=0):
     coloured[:, seen, 0], _ = signal.lfilter(
         [np.sqrt(0.75)], [1, -0.5], white[:, seen, 0], zi=before
     )
-    cases = [
-        (right, white),
-        (clone(right).set_params(Q=np.divide(right.Q, 10)), white),
-        (clone(right).set_params(R=np.multiply(right.R, 4)), white),
-        (right, white + std[0] * np.eye(len(std))[0]),
-        (right, coloured),
-    ]
+    cases = {
+        "correct": (right, white),
+        "Q / 10": (clone(right).set_params(Q=np.divide(right.Q, 10)), white),
+        "R * 4": (clone(right).set_params(R=np.multiply(right.R, 4)), white),
+        "biased": (right, white + std[0] * np.eye(len(std))[0]),
+        "coloured": (right, coloured),
+    }
     rates = {}
-    for name, (estimator, noise) in zip(CASES, cases, strict=True):
+    for name in names:
+        estimator, noise = cases[name]
         alarms = [
             [not ek.diagnose(estimator, Z, y).ok for y in (None, truth)]
             for Z, truth in zip(clean + noise, states, strict=True)

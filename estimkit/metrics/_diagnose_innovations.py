@@ -93,7 +93,9 @@ def _whiteness(name: str, scores: Array, series: Array, level: float) -> tuple[A
         products = (centred[lag:] * centred[:-lag])[series[lag:] == series[:-lag]]
         if len(products) >= FEWEST and (scatter := products @ products) > 0:
             autocorrelation[lag - 1] = products.mean() / centred.var()
-            terms.append(products.sum() ** 2 / scatter)
+            # Taking out the mean leaves every lag a little negative.
+            expected = -len(products) * centred.var() / (len(scores) - 1)
+            terms.append((products.sum() - expected) ** 2 / scatter)
     if not terms:
         return autocorrelation, []
     value, limit = float(sum(terms)), float(special.chdtri(len(terms), level))

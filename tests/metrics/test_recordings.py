@@ -17,9 +17,10 @@ def example(name):
 
 def test_false_alarms_and_catches():
     study = example("diagnosis_study")
-    rates = study.alarm_rates(study.spring, n_runs=50)
-    assert (rates.pop("correct") <= 0.1).all()
-    assert (np.array([*rates.values()]) >= 0.9).all()
+    # It takes 200 runs to tell a rate of 5% from one of 10%.
+    assert (study.alarm_rates(study.spring, 200, ["correct"])["correct"] <= 0.1).all()
+    caught = study.alarm_rates(study.spring, 20, study.CASES[1:])
+    assert (np.array([*caught.values()]) >= 0.9).all()
 
 
 def test_pendulum(shared_data):
