@@ -29,7 +29,16 @@ from estimkit.filters import (
 )
 from estimkit.metrics import check_model, diagnose
 from estimkit.models import LinearModel, Model
-from estimkit.tuners import ALS, EM, RRR, MaximumLikelihood, QCompSearch, ScoreSearch
+from estimkit.tuners import (
+    ALS,
+    EM,
+    OAE,
+    RRR,
+    CovarianceMatching,
+    MaximumLikelihood,
+    QCompSearch,
+    ScoreSearch,
+)
 
 __version__ = "0.1.0"
 
@@ -38,9 +47,11 @@ __all__ = [
     "EM",
     "IMM",
     "MMAE",
+    "OAE",
     "RRR",
     "CentralDifferenceKalmanFilter",
     "CombinedKalmanFilter",
+    "CovarianceMatching",
     "CubatureKalmanFilter",
     "CubatureQuadratureKalmanFilter",
     "EnsembleKalmanFilter",

@@ -1,10 +1,21 @@
 """Tuners: estimators that wrap a filter and learn its noise and parameters."""
 
 from estimkit.tuners._als import ALS
+from estimkit.tuners._covariance_matching import CovarianceMatching
 from estimkit.tuners._em import EM
 from estimkit.tuners._maximum_likelihood import MaximumLikelihood
+from estimkit.tuners._oae import OAE
 from estimkit.tuners._qcomp import QCompSearch
 from estimkit.tuners._rrr import RRR
 from estimkit.tuners._score_search import ScoreSearch
 
-__all__ = ["ALS", "EM", "RRR", "MaximumLikelihood", "QCompSearch", "ScoreSearch"]
+__all__ = [
+    "ALS",
+    "EM",
+    "OAE",
+    "RRR",
+    "CovarianceMatching",
+    "MaximumLikelihood",
+    "QCompSearch",
+    "ScoreSearch",
+]

@@ -1,0 +1,192 @@
+"""The base of the tuners that adapt as they run, and so are filters themselves."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from estimkit._data.checks import check_choice
+from estimkit._data.read import Roles, read_rows
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit.filters._engine import Setup
+from estimkit.filters._estimates import Sample
+from estimkit.filters._estimator import StateEstimator, all_or_nothing, is_fitted_name
+from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit.filters._kalman import KalmanFilter
+from estimkit.filters._members import shared_argument, shared_roles
+from estimkit.filters._steady_state import SteadyStateKalmanFilter
+from estimkit.models._wiring import Table
+from estimkit.tuners._base import starting_filter
+
+
+@dataclass(eq=False, repr=False)
+class AdaptiveTuner(MetaEstimatorMixin, StateEstimator):
+    """`_fit` puts in `_learned_` the filter to start from, and whatever else comes from data."""
+
+    estimator: Any = None
+
+    _works_on: ClassVar[tuple[type, ...]] = (GaussianFilter,)
+
+    def fit(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Self:
+        """Find what the filter lacks, adapt over the data, and keep what was learned.
+
+        `X`, `u` and `t` are as for a filter's `fit`. `y` is used only by an inner tuner.
+        """
+        with all_or_nothing(self):
+            working = copy.copy(self)
+            if self._given() is not None:
+                working.estimator = starting_filter(self, X, y, u, t)
+            working._fit_rows(read_rows(X, u, t, self._roles()))
+            self.__dict__.update({k: v for k, v in vars(working).items() if is_fitted_name(k)})
+        return self
+
+    def _given(self) -> Any:
+        return KalmanFilter() if self.estimator is None else self.estimator
+
+    def _learned(self, name: str, default: Any = None) -> Any:
+        return self.__dict__.get("_learned_", {}).get(name, default)
+
+    def _start(self) -> Any:
+        """The filter that is adapted: the one that `fit` resolved, or else the one given."""
+        estimator, name = self._learned("filter", self._given()), type(self).__name__
+        if not isinstance(estimator, GaussianFilter):
+            raise ValueError(
+                f"{name} needs a Gaussian filter, such as ExtendedKalmanFilter, not "
+                f"{type(estimator).__name__}."
+            )
+        if isinstance(estimator, SteadyStateKalmanFilter):
+            raise ValueError(f"{name} needs a gain that follows the noise. Use KalmanFilter.")
+        if isinstance(estimator.P0, str):
+            raise ValueError(f"{name} needs a finite P0, or none, not P0={estimator.P0!r}.")
+        return estimator
+
+    def _family(self) -> list[Any]:
+        """This tuner, and the filter at the bottom of whatever it wraps."""
+        inner = self.estimator
+        while hasattr(inner, "_works_on"):
+            inner = inner.estimator
+        return [self, inner]
+
+    def _roles(self) -> Roles:
+        return shared_roles(self._family())
+
+    def _continues(self) -> bool:
+        start = shared_argument("start", self._family(), "prior")
+        check_choice("start", start, ("prior", "fitted"))
+        return start == "fitted"
+
+    def _n_jobs(self) -> int | None:
+        return shared_argument("n_jobs", self._family())
+
+    def _lacks(self) -> str | None:
+        if hasattr(self.estimator, "_works_on"):
+            return f"answer from {type(self.estimator).__name__}"
+        return self._start()._lacks()
+
+    def _identity(self) -> Any:
+        own = [v for k, v in vars(self).items() if k[-1] != "_" and k != "estimator"]
+        return [*own, self.__dict__.get("_learned_", self.estimator)]
+
+    def _with_best(self, estimator: Any, **params: Any) -> Any:
+        """An ordinary filter with these settings, that reads data as this tuner does."""
+        self.best_params_ = params
+        return clone(estimator).set_params(
+            **params,
+            **self._roles()._asdict(),
+            start="fitted" if self._continues() else "prior",
+            n_jobs=self._n_jobs(),
+        )
+
+    def _keep_best(self, rows: Rows, **params: Any) -> None:
+        self.best_estimator_ = best = self._with_best(self._start(), **params)._fit_rows(rows)
+        self.Q_, self.R_, self.x0_, self.P0_ = best.Q_, best.R_, best.x0_, best.P0_
+
+    def sample(
+        self,
+        n_steps: int,
+        *,
+        n_series: int | None = None,
+        u: Any = None,
+        t: Any = None,
+        random_state: Any = None,
+    ) -> Sample:
+        """Simulate `best_estimator_`, whose noise is constant."""
+        check_is_fitted(self, "best_estimator_")
+        return self.best_estimator_.sample(
+            n_steps, n_series=n_series, u=u, t=t, random_state=random_state
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = self._lacks() is not None or self._continues()
+        return tags
+
+
+class WrappingSetup(Setup):
+    """The setup of an engine that drives a Gaussian filter's, on the same states and data."""
+
+    def __init__(self, inner: GaussianSetup) -> None:
+        super().__init__()
+        self.inner = inner
+        self.shape, self.state_names, self.dt = inner.shape, inner.state_names, inner.dt
+        self.angle_states, self.angle_measurements = inner.angle_states, inner.angle_measurements
+        self.takes_inputs, self.has_stacks = inner.takes_inputs, inner.has_stacks
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Engines stay behind: a worker makes its own."""
+        return {**self.__dict__, "_idle": []}
+
+    def settings(self, problem: Any) -> Any:
+        return self.inner.settings(problem)
+
+    def part_of(self, settings: Any, first: int, stop: int) -> Any:
+        return self.inner.part_of(settings, first, stop)
+
+    @property
+    def backend(self) -> str:
+        return self.inner.backend
+
+    def warn_of_fallback(self) -> None:
+        self.inner.warn_of_fallback()
+
+    def starts_from_data(self) -> bool:
+        return self.inner.starts_from_data()
+
+    def steps_matter(self) -> bool:
+        return self.inner.steps_matter()
+
+    def check_smoothing(self) -> None:
+        if self.inner.options.smoother_iterations > 1:
+            raise ValueError(
+                "An adaptive filter smooths in one pass, so it cannot take smoother_iterations. "
+                "Smooth with best_estimator_ instead."
+            )
+
+    def check_live_smoothing(self) -> None:
+        self.check_smoothing()
+
+
+class Dial:
+    """Where a kernel sets an engine's Q or R.
+
+    Attributes
+    ----------
+    value : what the engine reads: the flattened matrix, or the factor of a function.
+    base : the filter's own setting of that, at the row at hand.
+    """
+
+    def __init__(self, engine: GaussianEngine, role: str) -> None:
+        self.matrix: Array = getattr(engine.wiring.noise, role)
+        factor = engine.system.factors.get(role)
+        self.value = self.matrix.reshape(-1) if factor is None else engine.wiring.params[factor]
+        self.base = np.zeros_like(self.value)
+
+    def take_over(self, tables: list[Table]) -> list[Table]:
+        """After the engine is loaded: keep its setting, or its per-step stack, as the base."""
+        self.base[:] = self.value
+        return [(self.base if buffer is self.matrix else buffer, rows) for buffer, rows in tables]
