@@ -2,6 +2,9 @@
 
 Koopman (1997), "Exact initial Kalman filtering and smoothing for nonstationary time series
 models". Once the data have removed P∞, the ordinary routines take over.
+
+P∞ is carried as a factor A Aᵀ. Each measurement that sees it removes exactly one column of A, so
+no rounding is left behind to be mistaken for ignorance, whatever the units of the states.
 """
 
 from __future__ import annotations
@@ -15,6 +18,8 @@ from estimkit._data.types import Array
 from estimkit._kernels.linalg import (
     PIVOT_TOLERANCE,
     back_substitute,
+    copy,
+    copy_vector,
     fill,
     mirror,
     multiply,
@@ -22,33 +27,64 @@ from estimkit._kernels.linalg import (
 )
 from estimkit._kernels.link import Link, set_floors
 
-_TOLERANCE = 1e-11
+_CANCELLED = 1e-9  # a sum this small beside its terms is zero
 
 
 class Diffuse(Struct):
     link: Link
     spread: Routine
     condition: Routine
-    P: Matrix  # these four are the infinite parts of the link's own
-    JP: Matrix
+    P: Matrix  # these three are the infinite parts of the link's own
     S: Matrix
     P_post: Matrix
+    A: Matrix  # and these are their factors
+    JA: Matrix
+    A_post: Matrix
 
-    # The covariance of (y, x): its infinite part, and its finite part.
+    # The covariance of (y, x): the factor of its infinite part, and its finite part.
     infinite: Matrix
     finite: Matrix
     weights: Vector
 
 
+@kernel
+def unless_cancelled(total: float, size: float) -> float:
+    return 0.0 if abs(total) <= _CANCELLED * size else total
+
+
 @Stage
 def spread_diffuse(s: Diffuse) -> int:
-    if trace(s.P) > 0.0:
-        multiply(s.JP, s.link.J, s.P)
-        multiply(s.S, s.JP, s.link.J.T)
-        mirror(s.S)
+    J, n_terms = s.link.J, len(s.A) if trace(s.P) > 0.0 else 0
+    for j in range(len(J)):
+        for k in range(len(s.A)):
+            total = size = 0.0
+            for i in range(n_terms):
+                total += J[j, i] * s.A[i, k]
+                size += abs(J[j, i] * s.A[i, k])
+            s.JA[j, k] = unless_cancelled(total, size)
+    if n_terms:
+        multiply(s.S, s.JA, s.JA.T)
     else:
         fill(s.S, 0.0)
     return run(s.spread)
+
+
+@kernel
+def gather(A: Array, j: int) -> int:
+    """Rotate the columns of A until row j has one entry at most, and give its column."""
+    p = 0
+    for k in range(A.shape[1]):
+        if abs(A[j, k]) > abs(A[j, p]):
+            p = k
+    for k in range(A.shape[1]):
+        if k != p and A[j, k] != 0.0:
+            length = np.hypot(A[j, p], A[j, k])
+            cos, sin = A[j, p] / length, A[j, k] / length
+            for i in range(j, len(A)):
+                a, b = A[i, p], A[i, k]
+                A[i, p] = unless_cancelled(cos * a + sin * b, abs(cos * a) + abs(sin * b))
+                A[i, k] = unless_cancelled(cos * b - sin * a, abs(cos * b) + abs(sin * a))
+    return p
 
 
 @kernel
@@ -69,44 +105,54 @@ def eliminate(joint: Array, j: int, weights: Array) -> None:
             joint[a, b] -= weights[b] * joint[a, j]
 
 
+@kernel
+def weigh_entry(s: Diffuse, j: int) -> float:
+    """Regress the later variables on entry j of y. Gives the variance used, or 0 to ignore it."""
+    link, A = s.link, s.infinite
+    p = gather(A, j) if link.observed[j] else -1
+    link.inverse_pivots[j] = 0.0
+    if p >= 0 and A[j, p] != 0.0:
+        for i in range(j + 1, len(A)):
+            s.weights[i], A[i, p] = A[i, p] / A[j, p], 0.0
+        link.floor[j] = np.inf  # no value of it can contradict the others
+        return A[j, p] ** 2
+    kept = s.finite[j, j] > link.floor[j]
+    if kept:
+        link.inverse_pivots[j] = 1.0 / s.finite[j, j]
+    for i in range(j + 1, len(A)):
+        s.weights[i] = s.finite[i, j] * link.inverse_pivots[j]
+    return s.finite[j, j] if kept else 0.0
+
+
 @Stage
 def condition_diffuse(s: Diffuse) -> int:
     """One entry of y at a time, by its infinite variance if it has one and else by its finite."""
     link = s.link
     if not trace(s.P) > 0.0:
         fill(s.P_post, 0.0)
+        fill(s.A_post, 0.0)
         return run(s.condition)
     m, n = link.J.shape
-    join(s.infinite, s.S, s.JP, s.P)
+    copy(s.infinite[:m], s.JA)
+    copy(s.infinite[m:], s.A)
     join(s.finite, link.S, link.JP, link.P)
     set_floors(link, PIVOT_TOLERANCE)
     link.log_det = link.rank = 0.0
     for j in range(m):
-        size = 0.0
-        for i in range(n):
-            size += link.J[j, i] ** 2 * s.P[i, i]
-        is_infinite = link.observed[j] > 0.0 and s.infinite[j, j] > _TOLERANCE * size
-        joint = s.infinite if is_infinite else s.finite
-        kept = is_infinite or joint[j, j] > link.floor[j]
-        for i in range(j + 1, m + n):
-            s.weights[i] = joint[i, j] / joint[j, j] if kept else 0.0
-            if i < m:
-                link.L[i, j] = s.weights[i]
-            else:
-                link.Kt[j, i - m] = s.weights[i]
-        link.inverse_pivots[j] = 1.0 / joint[j, j] if kept and not is_infinite else 0.0
-        if kept:
-            link.log_det += np.log(joint[j, j])
+        variance = weigh_entry(s, j)
+        for i in range(j + 1, m):
+            link.L[i, j] = s.weights[i]
+        copy_vector(link.Kt[j], s.weights[m:])
+        if variance > 0.0:
+            link.log_det += np.log(variance)
             link.rank += 1.0
-            eliminate(s.infinite, j, s.weights)
             eliminate(s.finite, j, s.weights)
     back_substitute(link.L, link.Kt)
+    copy(s.A_post, s.infinite[m:])
+    multiply(s.P_post, s.A_post, s.A_post.T)
     for i in range(n):
-        s.weights[i] = s.infinite[m + i, m + i] > _TOLERANCE * s.P[i, i]
         for k in range(i + 1):
-            s.P_post[i, k] = s.infinite[m + i, m + k] * s.weights[i] * s.weights[k]
             link.P_post[i, k] = s.finite[m + i, m + k]
         link.P_post[i, i] = max(link.P_post[i, i], 0.0)
-    mirror(s.P_post)
     mirror(link.P_post)
     return 0

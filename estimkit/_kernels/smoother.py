@@ -32,6 +32,7 @@ class Smoother(Struct):
     Gt: Matrix  # the smoother's gain, transposed
     lag_one: Matrix  # Cov(x at this row, x at the one before)
     replay: Routine  # what the filter did to the prediction after it saw the row
+    prune: Routine
     blend: Routine
 
     # While the filtered covariance and the step repeat, so do the gain and what it leaves.
@@ -60,9 +61,12 @@ def retreat(s: Smoother) -> int:
     status = advance(gaussian) or run(s.replay)
     if status:
         return status
+    difference(link.residual, s.x, link.value, link.angles)
     if not gaussian.settled:
         run(link.condition)
-    difference(link.residual, s.x, link.value, link.angles)
+        status = run(s.prune)
+        if status:
+            return status
     return run(link.correct) or run(s.blend)
 
 

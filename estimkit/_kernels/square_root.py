@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from estimkit._compiler.intrinsics import run
 from estimkit._compiler.stage import Stage, kernel
-from estimkit._compiler.struct import Matrix, Struct, Vector
+from estimkit._compiler.struct import Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
 from estimkit._kernels.linalg import (
     add,
     back_substitute,
     cholesky,
+    copy,
     dot,
     log_determinant,
     mirror,
@@ -18,6 +20,7 @@ from estimkit._kernels.linalg import (
     subtract_row,
 )
 from estimkit._kernels.link import Link, set_floors
+from estimkit._kernels.smoother import Smoother
 
 _TOLERANCE = 1e-27  # on a variance, so about 3e-14 on a factor
 
@@ -63,13 +66,12 @@ def extract(s: SquareRoot, first: int, chol: Array, P: Array) -> None:
 
 
 @kernel
-def lay_out(s: SquareRoot, noise: Array, spread: Array) -> None:
-    """The rows of y: [chol(noise), spread]."""
-    m = len(noise)
-    cholesky(noise, s.chol_noise)
+def lay_out(s: SquareRoot, chol_noise: Array, spread: Array) -> None:
+    """The rows of y: [chol_noise, spread]."""
+    m = len(chol_noise)
     for j in range(m):
         for k in range(m):
-            s.sources[j, k] = s.chol_noise[j, k]
+            s.sources[j, k] = chol_noise[j, k]
         for k in range(spread.shape[1]):
             s.sources[j, m + k] = spread[j, k]
         s.floor[j] = _TOLERANCE * dot(s.sources[j], s.sources[j]) + 1e-300
@@ -79,7 +81,8 @@ def lay_out(s: SquareRoot, noise: Array, spread: Array) -> None:
 def spread_root(s: SquareRoot) -> int:
     link = s.link
     multiply(s.J_chol, link.J, s.chol_P)
-    lay_out(s, link.noise, s.J_chol)
+    cholesky(link.noise, s.chol_noise)
+    lay_out(s, s.chol_noise, s.J_chol)
     orthogonalize(s, len(link.S))
     extract(s, 0, s.chol_S, link.S)
     for j in range(len(link.S)):
@@ -91,7 +94,8 @@ def spread_root(s: SquareRoot) -> int:
 def condition_root(s: SquareRoot) -> int:
     link = s.link
     m, n = link.J.shape
-    lay_out(s, link.noise, s.J_chol)
+    cholesky(link.noise, s.chol_noise)
+    lay_out(s, s.chol_noise, s.J_chol)
     set_floors(link, _TOLERANCE)
     for j in range(m):
         s.floor[j] = link.floor[j]
@@ -116,7 +120,8 @@ def condition_root(s: SquareRoot) -> int:
 def widen_root(s: SquareRoot) -> int:
     """S += extra, and likewise the noise, on a link from the states to themselves."""
     add(s.link.noise, s.extra, 1.0)
-    lay_out(s, s.extra, s.chol_S)
+    cholesky(s.extra, s.chol_noise)
+    lay_out(s, s.chol_noise, s.chol_S)
     orthogonalize(s, len(s.extra))
     extract(s, 0, s.chol_S, s.link.S)
     return 0
@@ -125,4 +130,29 @@ def widen_root(s: SquareRoot) -> int:
 @Stage
 def factor_state(s: SquareRoot) -> int:
     cholesky(s.link.P, s.chol_P)
+    return 0
+
+
+class RootSmoother(Struct):
+    smoother: Smoother
+    root: SquareRoot  # of the transition
+    start: Routine
+    chol: Matrix  # of the latest smoothed covariance
+
+
+@Stage
+def start_root_smoothing(s: RootSmoother) -> int:
+    copy(s.chol, s.root.chol_P)
+    return run(s.start)
+
+
+@Stage
+def blend_root(s: RootSmoother) -> int:
+    """P_before = P_left + G P Gᵀ, on factors."""
+    root, smoother = s.root, s.smoother
+    multiply(root.J_chol, smoother.Gt.T, s.chol)
+    multiply(smoother.lag_one, s.chol, root.J_chol.T)
+    lay_out(root, root.chol_post, root.J_chol)
+    orthogonalize(root, len(s.chol))
+    extract(root, 0, s.chol, smoother.P_before)
     return 0

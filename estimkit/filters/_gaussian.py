@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from estimkit._data.checks import as_finite, check_choice, check_count, check_flag, check_number
 from estimkit._data.errors import FilterError
+from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._base import BaseFilter
 from estimkit.filters._engine import Clock
@@ -138,17 +139,10 @@ class GaussianSetup(ModelSetup):
     ) -> Pass:
         if self.options.smoother_iterations > 1:
             return self._iterate(problem, settings, keep, lag, n_jobs)
-        result = problem.smooth_once(settings, keep, lag, n_jobs)
-        if self.options.diffuse:
-            rows = problem.rows
-            last = np.repeat(rows.starts[1:] - 1, rows.lengths)
-            reach = last if lag is None else np.minimum(np.arange(rows.n_rows) + lag, last)
-            if (unknown := result["diffuse_cov"].any(axis=(1, 2))[reach]).any():
-                raise FilterError(
-                    f'With P0="diffuse" the data do not determine the state at '
-                    f"{rows.describe_row(int(unknown.argmax()))}. Give a finite P0"
-                    + ("." if lag is None else ", or a longer lag.")
-                )
+        if not self.options.diffuse:
+            return problem.smooth_once(settings, keep, lag, n_jobs)
+        result = problem.smooth_once(settings, {*keep, "left_diffuse_cov"}, lag, n_jobs)
+        _require_determined(result, problem.rows, lag)
         return result
 
     def _iterate(
@@ -186,3 +180,21 @@ class GaussianSetup(ModelSetup):
 
             result = problem.smooth_once(settings, keep, None, n_jobs, anchor)
         return result
+
+
+def _require_determined(result: Pass, rows: Rows, lag: int | None) -> None:
+    """After a diffuse start, a smoothed state may still be unknown in some direction."""
+    last = np.repeat(rows.starts[1:] - 1, rows.lengths)
+    reach = last if lag is None else np.minimum(np.arange(rows.n_rows) + lag, last)
+    unknown = np.asarray(result["diffuse_cov"].any(axis=(1, 2)))[reach]
+    # A singular F may forget a direction before any row has measured it.
+    forgotten = np.logical_and(
+        result.rows.pop("left_diffuse_cov").any(axis=(1, 2)), result["moved"]
+    )
+    unknown[:-1] |= forgotten[1:]
+    if unknown.any():
+        raise FilterError(
+            f'With P0="diffuse" the data do not determine the state at '
+            f"{rows.describe_row(int(unknown.argmax()))}. Give a finite P0"
+            + ("." if lag is None else ", or a longer lag.")
+        )

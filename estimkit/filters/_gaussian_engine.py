@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from estimkit._compiler.struct import Routine
 from estimkit._data.covariance import as_covariance_array
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels import gaussian, inflation, outliers, smoother, square_root
+from estimkit._kernels import faint, gaussian, inflation, outliers, smoother, square_root
 from estimkit._kernels.linalg import cholesky
 from estimkit._kernels.link import Review, review
 from estimkit._kernels.status import INFEASIBLE_RISK
@@ -193,7 +194,7 @@ class GaussianEngine(Engine):
         if self.options.square_root:
             values["chol_cov"] = lower_factors(settings.P0)
         if self.options.diffuse:
-            values["diffuse_cov"] = np.eye(self.system.n_states)[None]
+            values["diffuse_cov"] = values["diffuse_factor"] = np.eye(self.system.n_states)[None]
         return values
 
     def backward(self) -> Backward:
@@ -208,18 +209,37 @@ class GaussianEngine(Engine):
                 P_left=link.P_post,
                 **{name: np.zeros((n, n)) for name in ("P", "P_before", "lag_one", "P_filtered")},
             )
-            s.blend = smoother.blend.bind_small(s, 1.5 * n**3)
+            start = self._wire_smoother(s)
             if self.screen is not None:
                 s.replay = outliers.replay_boost.bind(self.screen)
             self._backward = Backward(
-                smoother.start_smoothing.bind(s),
+                start,
                 smoother.retreat.bind(s),
                 filtered=tuple(self.posterior.named()),
                 replayed=("moved",) if self.screen is None else ("moved", "boost"),
                 outputs={"smoothed_mean": s.x, "smoothed_cov": s.P, "lag_one_cov": s.lag_one},
                 first={"mean": s.x_before, "cov": s.P_before},
             )
+            if self.before.infinite is not None:
+                self._backward.outputs["left_diffuse_cov"] = self.before.infinite
         return self._backward
+
+    def _wire_smoother(self, s: smoother.Smoother) -> Routine:
+        """Choose the smoother's routines for the filter's form, and give the one that starts it."""
+        n, root, start = len(s.x), self.transition.root, smoother.start_smoothing.bind(s)
+        pruning = faint.Faint(
+            link=self.transition.link, share=faint.FAINT, P=s.P, direction=np.zeros(n)
+        )
+        s.prune = faint.drop_faint.bind(pruning)
+        if self.prior.infinite is not None:
+            pruning.infinite = self.prior.infinite
+        if root is None:
+            s.blend = smoother.blend.bind_small(s, 1.5 * n**3)
+            return start
+        rooted = square_root.RootSmoother(smoother=s, root=root, start=start, chol=np.zeros((n, n)))
+        pruning.share, pruning.chol_P = faint.FAINT_ROOT, rooted.chol
+        s.blend = square_root.blend_root.bind(rooted)
+        return square_root.start_root_smoothing.bind(rooted)
 
     def failure(self, status: int, where: str) -> BaseException:
         if status == INFEASIBLE_RISK:

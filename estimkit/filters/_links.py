@@ -42,9 +42,11 @@ class Belief:
         self.x, self.P = np.zeros(n), np.zeros((n, n))
         self.chol = np.zeros((n, n)) if square_root else None
         self.infinite = np.zeros((n, n)) if diffuse else None
+        self.infinite_factor = np.zeros((n, n)) if diffuse else None
 
     def named(self, prefix: str = "") -> dict[str, Array]:
         parts = {"mean": self.x, "cov": self.P, "chol_cov": self.chol, "diffuse_cov": self.infinite}
+        parts["diffuse_factor"] = self.infinite_factor
         return {prefix + name: part for name, part in parts.items() if part is not None}
 
 
@@ -124,8 +126,7 @@ class Joint:
             condition = square_root.condition_root.bind(self.root)
         elif condition is None:
             cost = m**3 / 6 + 2 * m * m * n + 1.5 * m * n * n + self._nonzero * n
-            known = {} if link.scores else {"observed": np.ones(m)}
-            condition = links.condition.bind_small(link, cost, J=self.known, **known)
+            condition = links.condition.bind_small(link, cost, J=self.known)
         if self._diffuse is not None:
             self._diffuse.condition, condition = (
                 condition,
@@ -154,10 +155,12 @@ class Joint:
         return diffuse.Diffuse(
             link=self.link,
             P=self.source.infinite,
-            JP=np.zeros((m, n)),
             S=self.image.infinite,
             P_post=self.target.infinite,
-            infinite=np.zeros((m + n, m + n)),
+            A=self.source.infinite_factor,
+            JA=np.zeros((m, n)) if self.link.scores else self.image.infinite_factor,
+            A_post=self.target.infinite_factor,
+            infinite=np.zeros((m + n, n)),
             finite=np.zeros((m + n, m + n)),
             weights=np.zeros(m + n),
         )
