@@ -161,3 +161,33 @@ def gemm(typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any) -
         return context.get_dummy_value()
 
     return types.none(out, A, B, types.float64, types.float64), generate
+
+
+LANES = 32
+
+
+@intrinsic
+def combine_lanes(typing_context: Any, out: Any, weights: Any, rows: Any) -> Any:
+    """out = weights @ rows, for C-ordered rows of `LANES` numbers. The sum stays in registers."""
+    if "A" in (out.layout, weights.layout) or rows.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, first = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)(0)
+        target, factors, source = (
+            context.make_array(kind)(context, builder, arg)
+            for kind, arg in zip(signature.args, args, strict=True)
+        )
+        total = cgutils.alloca_once_value(builder, lanes(None))
+        vectors = builder.bitcast(source.data, lanes.as_pointer())
+        with cgutils.for_range(builder, factors.nitems) as loop:
+            factor = builder.load(builder.gep(factors.data, [loop.index]))
+            one = builder.insert_element(lanes(None), factor, first)
+            every = builder.shuffle_vector(one, one, ir.VectorType(first.type, LANES)(None))
+            row = builder.load(builder.gep(vectors, [loop.index]), align=8)
+            term = builder.fmul(every, row, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        builder.store(builder.load(total), builder.bitcast(target.data, lanes.as_pointer()), 8)
+        return context.get_dummy_value()
+
+    return types.none(out, weights, rows), generate

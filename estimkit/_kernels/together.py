@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from estimkit._compiler.intrinsics import LANES, combine_lanes
 from estimkit._compiler.stage import Stage, kernel
 from estimkit._compiler.struct import Matrix, Struct, Vector
-from estimkit._kernels.linalg import multiply
+from estimkit._kernels.linalg import copy_vector
 
 
 class Together(Struct):
     """A column of `before` is a series' last mean and its new row. `steps` holds each step's
     linear map from that to a column of `after`: the new mean, and the whitened innovation."""
 
-    z: Matrix
+    z: Matrix  # one row a series, like `mean`
     x0: Matrix
     steps: Matrix
     mean: Matrix
@@ -23,29 +24,28 @@ class Together(Struct):
 
 
 @kernel
-def filter_block(s: Together, first: int, count: int) -> None:
-    before, after, z, mean, distance = s.before, s.after, s.z, s.mean, s.distance[first:]
-    size, n = len(before), mean.shape[1]
-    n_steps = len(s.steps) // size
-    for lane in range(count):
-        for i in range(n):
-            before[i, lane] = s.x0[first + lane if len(s.x0) > 1 else 0, i]
-    for k in range(n_steps):
+def filter_block(s: Together, first: int, stop: int) -> None:
+    before, after, steps = s.before, s.after, s.steps
+    z, mean, distance = s.z[first:stop], s.mean[first:stop], s.distance[first:stop]
+    size, n = len(before), s.x0.shape[1]
+    for lane in range(len(z)):
+        copy_vector(before[:n, lane], s.x0[first + lane if len(s.x0) > 1 else 0])
+    for k in range(len(steps) // size):
         for j in range(size - n):
-            for lane in range(count):
-                before[n + j, lane] = z[(first + lane) * n_steps + k, j]
-        multiply(after, s.steps[k * size : (k + 1) * size], before)
+            copy_vector(before[n + j, : len(z)], z[:, k * (size - n) + j])
+        for i in range(size):
+            combine_lanes(after[i], steps[k * size + i], before)
         for i in range(n):
-            for lane in range(count):
-                mean[(first + lane) * n_steps + k, i] = before[i, lane] = after[i, lane]
+            copy_vector(mean[:, k * n + i], after[i])
         for j in range(n, size):
-            for lane in range(count):
-                distance[lane] += after[j, lane] * after[j, lane]
+            whitened = after[j]
+            for lane in range(len(distance)):
+                distance[lane] += whitened[lane] * whitened[lane]
+        before, after = after, before
 
 
 @Stage
 def filter_blocks(s: Together) -> int:
-    lanes = s.before.shape[1]
-    for first in range(s.first, s.stop, lanes):
-        filter_block(s, first, min(lanes, s.stop - first))
+    for first in range(s.first, s.stop, LANES):
+        filter_block(s, first, min(first + LANES, s.stop))
     return 0

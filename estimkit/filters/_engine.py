@@ -106,6 +106,7 @@ class Setup:
     has_stacks: bool
     infinite_parts: dict[str, str]
 
+    bulky_outputs: tuple[str, ...] = ()  # computed only if they are read, even for a pickle
     live_outputs: tuple[str, ...] = ("innovation", "measurement_cov", "outlier", "probabilities")
 
     def __init__(self) -> None:

@@ -48,6 +48,7 @@ class Estimates:
     ----------
     mean, std : array of shape (n_steps, n_states)
     cov : array of shape (n_steps, n_states, n_states)
+        Read-only where a linear model gives many series the same covariances.
     predicted_mean, predicted_cov
         The state before each row's update.
     innovation : array of shape (n_steps, n_channels)

@@ -22,6 +22,7 @@ from estimkit.filters._engine import Setup, shape_of
 from estimkit.filters._estimates import Estimates, Forecast
 from estimkit.filters._forecast import extend
 from estimkit.filters._problem import Problem
+from estimkit.filters._results import estimate, filtered_means
 from estimkit.filters._stream import Stream
 from estimkit.filters._timeline import End
 from estimkit.models._base import Shape
@@ -55,6 +56,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
     if TYPE_CHECKING:
         n_features_in_: int
         _end_: End
+        _input_names_: tuple[str, ...] | None
         _shape_: Shape
 
     def _make_setup(self, shape: Shape, free: Sequence[int]) -> Setup:
@@ -117,9 +119,8 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         if not self._is_fitted():
             return read_rows(X, u, t, self._roles())
         names = self.__dict__.get("feature_names_in_")
-        seen = Seen(
-            type(self).__name__, self.n_features_in_, None if names is None else tuple(names)
-        )
+        names = None if names is None else tuple(names)
+        seen = Seen(type(self).__name__, self.n_features_in_, names, self._input_names_)
         rows = read_rows(X, u, t, self._roles(), seen)
         if self._shape_.stamped and rows.t is None and self._setup(self._shape_).dt is None:
             raise ValueError(
@@ -174,47 +175,19 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
             self.n_features_in_ = rows.n_features
             if rows.feature_names is not None:
                 self.feature_names_in_ = np.array(rows.feature_names, dtype=object)
+            self._input_names_ = rows.input_names
             self._shape_ = problem.setup.shape
         return self
 
-    def _estimates(self, problem: Problem, smoothed: bool, lag: int | None = None) -> Estimates:
-        settings, n_jobs, setup = problem.settings, self._n_jobs(), problem.setup
-        with setup.borrow() as engine:
-            backward = engine.backward().outputs.keys() if smoothed else set()
-            available = backward | engine.outputs.keys() if smoothed else engine.outputs.keys()
-
-        def run(outputs: list[str]) -> Any:
-            if any(name in backward for name in outputs):
-                return problem.smooth(settings, outputs, lag, n_jobs)
-            return problem.run(settings, outputs, n_jobs)
-
-        def compute(outputs: list[str]) -> dict[str, Array]:
-            groups = ([o for o in outputs if (o in backward) == side] for side in (False, True))
-            return {
-                o: result[o] for group in groups if group for result in [run(group)] for o in group
-            }
-
-        eager = [f"smoothed_{name}" if smoothed else name for name in self._eager_outputs]
-        result = run(eager)
-        estimates = Estimates(
-            problem.rows,
-            setup.state_names,
-            float(result.log_likelihood.sum()),
-            smoothed,
-            available,
-            {name: result[name] for name in eager},
-            compute,
-            getattr(setup, "bulky_outputs", ()),
-        )
-        # A Python function may give other values later, so nothing waits on one.
-        return estimates if setup.backend == "compiled" else estimates._complete()
+    def _estimates(self, problem: Problem, smoothed: bool, lag: int | None) -> Estimates:
+        return estimate(problem, self._eager_outputs, smoothed, lag, self._n_jobs())
 
     def filter(self, X: Any, *, u: Any = None, t: Any = None) -> Estimates:
         """Estimate the state at each row from that row and the ones before it.
 
         `X`, `u` and `t` are as for `fit`.
         """
-        return self._estimates(self._problem(X, u, t, detach=True), smoothed=False)
+        return self._estimates(self._problem(X, u, t, detach=True), False, None)
 
     def smooth(self, X: Any, *, u: Any = None, t: Any = None, lag: int | None = None) -> Estimates:
         """Estimate the state at each row from the whole series, or from `lag` rows past it."""
@@ -226,7 +199,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         return self._means(self._problem(X, u, t))
 
     def _means(self, problem: Problem) -> Any:
-        return problem.rows.restore(problem.run(keep=("mean",), n_jobs=self._n_jobs())["mean"])
+        return problem.rows.restore(filtered_means(problem, self._n_jobs()))
 
     def transform(self, X: Any, *, u: Any = None, t: Any = None) -> Any:
         """The filtered means, as `predict` gives them, or as a frame after `set_output`."""
@@ -278,7 +251,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         steps = check_count("steps", steps)
         past = self._problem(X, u, t)
         rows, future = extend(past.rows, steps, past.setup.dt, u_future, t_future)
-        result = Problem(past.setup, rows, past.end).run(
+        result = type(past)(past.setup, rows, past.end).run(
             keep=Forecast._fields, n_jobs=self._n_jobs()
         )
         ahead = [result[name][future] for name in Forecast._fields]

@@ -47,7 +47,7 @@ def _stamps(rows: Rows, steps: int, dt: float | None, t: Any, form: str) -> Arra
         stamps = read_alongside(
             "t_future", t, form, [steps] * rows.n_series, stamps_of_table, 1, "steps"
         )
-        if stamps.dtype != (np.float64 if rows.origins is None else rows.origins.dtype):
+        if stamps.dtype.kind != ("f" if rows.origins is None else rows.origins.dtype.kind):
             raise ValueError("t_future must be the same kind of time stamps as the data's.")
         return (
             stamps

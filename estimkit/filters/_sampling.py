@@ -241,7 +241,6 @@ class SamplingSetup(ModelSetup):
     count: int
     count_name: str
     stored_copies: int  # of the points, that smoothing keeps for each row
-    bulky_outputs: tuple[str, ...] = ()
     live_outputs = ()
 
     def diagonal_noises(self) -> tuple[str, ...]:

@@ -57,7 +57,7 @@ def first_rows(rows: Rows, dt: float | None, end: End | None) -> Array:
     if rows.t is None:
         first[:, T] = end.now[:, T] + first[:, DT]
         return first
-    kinds = [None if each.origins is None else each.origins.dtype for each in (rows, end)]
+    kinds = [None if each.origins is None else each.origins.dtype.kind for each in (rows, end)]
     if not end.stamped or kinds[0] != kinds[1]:
         raise ValueError('start="fitted" needs the same kind of time stamps that fit was given.')
     if rows.origins is not None and end.origins is not None:

@@ -1,16 +1,18 @@
 """Complete series of one length under a linear model: their covariances are computed once."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimkit._compiler.intrinsics import LANES
 from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.types import Array
 from estimkit._kernels.linalg import LOG_2PI
 from estimkit._kernels.together import Together, filter_blocks
 from estimkit.filters._problem import Pass, Problem
 
-_LANES = 16
+_ROWS_A_THREAD = 500_000  # with fewer, starting a thread costs more than it saves
 _ROWS_A_CALL = 2_000_000  # so that Python sees Ctrl-C
 _OUTPUTS = ("mean", "cov", "gain_transposed", "F", "H", "measurement_cov")
 
@@ -36,10 +38,11 @@ def filter_together(problem: Problem, n_jobs: int | None) -> Shared | None:
     except np.linalg.LinAlgError:
         return None
     mean, distance = np.empty((rows.n_rows, settings.x0.shape[1])), np.zeros(rows.n_series)
-    fields = {"z": rows.z, "x0": settings.x0, "steps": steps, "mean": mean, "distance": distance}
+    fields = {"x0": settings.x0, "steps": steps, "distance": distance}
+    fields.update(z=rows.z.reshape(rows.n_series, -1), mean=mean.reshape(rows.n_series, -1))
     count, local = workers(n_jobs)
-    share = min(-(-rows.n_series // count), _ROWS_A_CALL // len(first["mean"]))
-    share = -(-max(share, 1) // _LANES) * _LANES
+    n_rows = min(max(rows.n_rows / count, _ROWS_A_THREAD), _ROWS_A_CALL)
+    share = LANES * math.ceil(n_rows / len(first["mean"]) / LANES)
     jobs = [(fields, at, min(at + share, rows.n_series)) for at in range(0, rows.n_series, share)]
     map_jobs(_filter_range, jobs, n_jobs if local else 1)
     log_likelihood = constant - 0.5 * distance
@@ -52,8 +55,10 @@ def filter_together(problem: Problem, n_jobs: int | None) -> Shared | None:
 
 
 def _may_share(problem: Problem) -> bool:
-    rows = problem.rows
-    if rows.form != "array" or rows.n_series < _LANES or rows.t is not None or rows.n_inputs:
+    rows, n = problem.rows, len(problem.setup.state_names)
+    if rows.form != "array" or rows.t is not None or rows.n_inputs:
+        return False
+    if rows.n_series * n < 6 * (n + rows.n_channels) ** 2:  # the maps would outweigh the means
         return False
     with problem.setup.borrow() as engine:
         if not engine.shares_gains:
@@ -66,11 +71,14 @@ def _linear_maps(first: Pass) -> tuple[Array, float]:
     F, K = first["F"], first["gain_transposed"].swapaxes(1, 2)
     chol = np.linalg.cholesky(first["measurement_cov"])
     HF, W = first["H"] @ F, np.linalg.inv(chol)
-    steps = np.block([[F - K @ HF, K], [-W @ HF, W]])
+    on_row = np.concatenate([K, W], axis=1)
+    on_mean = -(on_row @ HF)
+    on_mean[:, : F.shape[1]] += F
+    steps = np.concatenate([on_mean, on_row], axis=2)
     constant = -(np.log(chol.diagonal(axis1=1, axis2=2)) + LOG_2PI / 2).sum()
     return np.ascontiguousarray(steps).reshape(-1, steps.shape[2]), float(constant)
 
 
 def _filter_range(fields: dict[str, Any], first: int, stop: int) -> None:
-    before, after = np.zeros((2, fields["steps"].shape[1], _LANES))
+    before, after = np.zeros((2, fields["steps"].shape[1], LANES))
     filter_blocks.bind(Together(**fields, before=before, after=after, first=first, stop=stop))()

@@ -1,13 +1,13 @@
 """Choosing the size of Q where robustness and sensitivity balance."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from estimkit._data.checks import as_finite, check_count, check_flag, check_number
+from estimkit._data.checks import check_count, check_flag, check_number
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._base import as_shown
@@ -18,6 +18,8 @@ from estimkit.tuners import _qcomp_start as starts
 from estimkit.tuners._base import BaseTuner
 from estimkit.tuners._learner import Progress
 from estimkit.tuners._qcomp_curve import Point, find_crossing, trace_curve, useful_range
+
+_WIDEST = (1e-30, 1e30)
 
 
 @dataclass(eq=False, repr=False)
@@ -48,8 +50,8 @@ class QCompSearch(BaseTuner):
         Scale the paper's nominal Q: the filter's own, plus the mean of ``P⁻ - P⁺``.
     learn : list of str, default=("Q",)
         Add "x0" or "P0" to give `best_estimator_` the ones that those options found.
-    bounds : (float, float), default=(1e-30, 1e30)
-        The least and the greatest scale.
+    bounds : dict, optional
+        ``{"scale": (low, high)}``. An end that is None is 1e-30 or 1e30.
     max_iter : int, default=100
         The most passes for finding the crossing. The curve takes about 35 more, and at most 96.
     tol : float, default=1e-6
@@ -95,7 +97,7 @@ class QCompSearch(BaseTuner):
     adaptive_P0: bool = False
     adaptive_Q: bool = False
     learn: Sequence[str] = ("Q",)
-    bounds: tuple[float, float] = (1e-30, 1e30)
+    bounds: Mapping[str, Any] | None = None
     max_iter: int = 100
     tol: float = 1e-6
     n_jobs: int | None = None
@@ -148,12 +150,19 @@ class QCompSearch(BaseTuner):
         return {name: found[name] for name in learn}
 
     def _limits(self) -> tuple[float, float]:
-        bounds = as_finite("bounds", self.bounds)
-        if bounds.shape != (2,) or not 0 < bounds[0] < bounds[1]:
-            raise ValueError(
-                f"bounds must be two positive scales of Q, the smaller first, not {self.bounds!r}."
+        bounds = {"scale": (None, None)} if self.bounds is None else self.bounds
+        try:
+            low, high = (
+                float(widest if end is None else end)
+                for end, widest in zip(bounds["scale"], _WIDEST, strict=True)
             )
-        return float(np.log10(bounds[0])), float(np.log10(bounds[1]))
+        except (TypeError, ValueError, LookupError):
+            low = high = 0.0
+        if not 0 < low < high < np.inf or len(bounds) > 1:
+            raise ValueError(
+                f'bounds must be {{"scale": (low, high)}} with 0 < low < high, not {bounds!r}.'
+            )
+        return float(np.log10(low)), float(np.log10(high))
 
     def _learned(self) -> list[str]:
         for name in ("two_point", "adaptive_P0", "adaptive_Q"):

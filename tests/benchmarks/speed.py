@@ -96,7 +96,8 @@ def em():
         return peer.transition_covariance, peer.observation_covariance
 
     def likelihood_of(noise):
-        return s.estimator().set_params(Q=noise[0], R=noise[1]).score(s.Z) * len(s.Z)
+        Q, R = ((M + M.T) / 2 for M in noise)  # pykalman's drift away from symmetric
+        return s.estimator().set_params(Q=Q, R=R).score(s.Z) * len(s.Z)
 
     def at_least_as_likely(a, b, _):
         assert likelihood_of(a) >= likelihood_of(b)

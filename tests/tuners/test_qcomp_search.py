@@ -102,7 +102,7 @@ def test_the_adaptive_P0_and_Q_are_equations_22_and_23():
 @pytest.mark.parametrize(
     ("search", "message"),
     [
-        (ek.QCompSearch(dense_filter(), bounds=(10, 1e3)), "no crossing.* robust side.* 10 and 10"),
+        (ek.QCompSearch(dense_filter(), bounds={"scale": (10, 1e3)}), "no crossing.* robust side.* 10 and 10"),
         (
             ek.QCompSearch(
                 ek.KalmanFilter(ek.LinearModel(np.eye(3), np.eye(2, 3)), Q=[0, 0, 1], R=1.0)
@@ -116,7 +116,8 @@ def test_a_missing_crossing_is_reported(search, message):
     with pytest.warns(ConvergenceWarning, match=message):
         search.fit(DENSE.Z)
     assert not search.converged_ and search.n_iter_ <= search.max_iter
-    assert search.bounds[0] <= search.scale_ <= search.bounds[1]
+    low, high = (search.bounds or {"scale": (1e-30, 1e30)})["scale"]
+    assert low <= search.scale_ <= high
 
 
 def test_the_search_steps_back_from_a_scale_at_which_the_filter_fails():
@@ -129,7 +130,8 @@ def test_the_search_steps_back_from_a_scale_at_which_the_filter_fails():
     ("changes", "arguments", "message"),
     [
         ({}, {"tradeoff": 1}, "tradeoff must"),
-        ({}, {"bounds": (0, 1)}, "bounds must"),
+        ({}, {"bounds": {"scale": (0, 1)}}, "bounds must"),
+        ({}, {"bounds": (1, 2)}, "bounds must"),
         ({}, {"learn": ("Q", "R")}, "learn must"),
         ({}, {"learn": ("Q", "x0")}, "learn must"),
         ({}, {"adaptive_P0": True}, "singular"),
