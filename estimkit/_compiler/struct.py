@@ -5,7 +5,7 @@ Python callback. So a kernel can call any of them by address, and its own cached
 """
 
 import ctypes
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -82,7 +82,8 @@ class Struct:
             dtype, ndim = ARRAY_KINDS[kind]
             if value.dtype != dtype or value.ndim != ndim or not value.flags.c_contiguous:
                 raise TypeError(f"{type(self).__name__}.{name} must be a C-ordered {kind}.")
-            words[word : word + 1 + ndim] = (address_of(value), *value.shape)
+            words[word] = address_of(value)
+            words[word + 1 : word + 1 + ndim] = value.shape
         elif kind == "int":
             words[word] = int(value)
             return
@@ -105,6 +106,13 @@ class Struct:
         if kind == "Routine":
             return None
         raise AttributeError(f"{type(self).__name__}.{name} is not set")
+
+    def duplicate(self) -> Self:
+        """Another struct on the same buffers."""
+        other = object.__new__(type(self))
+        words = type(self._words).from_buffer_copy(self._words)
+        other.__dict__.update(self.__dict__, _words=words, address=ctypes.addressof(words))
+        return other
 
     def view(self, name: str) -> Array:
         """A number field as a 0-d array, which a tape can record or restore."""

@@ -47,6 +47,10 @@ def read_rows(
     X: Any, u: Any = None, t: Any = None, roles: Roles | None = None, seen: Seen | None = None
 ) -> Rows:
     roles = roles or Roles()
+    if u is None and t is None and _is_ready(X, roles, seen):
+        rows = Rows.of(X)
+        check_values(rows)
+        return rows
     for name, value, role, column in (
         ("u", u, "inputs", roles.inputs),
         ("t", t, "time", roles.time),
@@ -98,6 +102,20 @@ def read_rows(
     )
     check_values(rows)
     return rows
+
+
+def _is_ready(X: Any, roles: Roles, seen: Seen | None) -> bool:
+    """Whether X is one series of measurements, already in the form that the kernels take."""
+    return (
+        type(X) is np.ndarray
+        and X.ndim == 2
+        and X.size > 0
+        and X.dtype == np.float64
+        and X.flags.c_contiguous
+        and X.flags.aligned
+        and roles.measurements is roles.inputs is roles.time is roles.series is None
+        and (seen is None or (seen.feature_names is None and seen.n_features == X.shape[1]))
+    )
 
 
 def _is_list_of_tables(value: Any, ndim: int = 2) -> bool:

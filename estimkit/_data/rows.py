@@ -8,7 +8,7 @@ import numpy as np
 from estimkit._data.types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Rows:
     """Every series, end to end. The arrays may be the caller's own: never write to them.
 
@@ -103,7 +103,9 @@ class Rows:
     def detached(self) -> "Rows":
         """A copy that the caller's later changes to their arrays cannot reach."""
         t = None if self.t is None else self.t.copy()
-        return Rows(**{**self.__dict__, "z": self.z.copy(), "u": self.u.copy(), "t": t})
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, z=self.z.copy(), u=self.u.copy(), t=t)
+        return other
 
     def with_measurements(self, z: Array) -> "Rows":
         return replace(self, z=z)

@@ -1,7 +1,7 @@
 """What a filter supplies so that the shared loops, streams and tuners can run it."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from estimkit._compiler.struct import Routine
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._kernels.sweep import INPUTS
+from estimkit._kernels.sweep import INPUTS, Sweep
 from estimkit.models._base import Shape
 from estimkit.models._wiring import Steps, Table
 
@@ -68,6 +68,17 @@ class Engine:
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
         self.state, self.pending, self.outputs, self.resets = {}, {}, {}, []
+
+    @cached_property
+    def blank_sweep(self) -> Sweep:
+        """A sweep that runs this engine, with no data yet. It is there to be copied."""
+        return Sweep(
+            now=self.clock.now,
+            measured=self.clock.z,
+            row_log_likelihood=self.outputs["row_log_likelihood"].reshape(1),
+            predict=self.predict,
+            update=self.update,
+        )
 
     def load(self, settings: Any, steps: Steps) -> list[Table]:
         """Take on the settings, and give a table for each buffer that changes by row."""
@@ -149,15 +160,28 @@ class Setup:
     def live_output(self, engine: Engine, name: str) -> Array:
         return engine.outputs[name].copy()
 
-    @contextlib.contextmanager
-    def borrow(self) -> Iterator[Engine]:
-        """An engine that no other thread is using. One that failed is not used again."""
-        engine = None
-        with contextlib.suppress(IndexError):
-            engine = self._idle.pop()
-        engine = engine or self.build(Clock.of(self.shape))
-        yield engine
-        self._idle.append(engine)
+    def borrow(self) -> "_Loan":
+        """In a `with` block, an engine that no other thread is using."""
+        return _Loan(self)
+
+
+class _Loan:
+    __slots__ = ("engine", "setup")
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    def __enter__(self) -> Any:
+        try:
+            self.engine: Engine | None = self.setup._idle.pop()
+        except IndexError:
+            self.engine = None
+        self.engine = self.engine or self.setup.build(Clock.of(self.setup.shape))
+        return self.engine
+
+    def __exit__(self, failure: type | None, *details: Any) -> None:
+        if failure is None:  # one that failed is not used again
+            self.setup._idle.append(self.engine)
 
 
 def shape_of(rows: Rows) -> Shape:

@@ -169,17 +169,9 @@ class Problem:
 
     def new_sweep(self, engine: Engine, tables: list[Table]) -> Sweep:
         rows = self.rows
-        sweep = Sweep(
-            z=rows.z,
-            starts=rows.starts,
-            step=self.setup.dt or 1.0,
-            first=self.first,
-            now=engine.clock.now,
-            measured=engine.clock.z,
-            row_log_likelihood=engine.outputs["row_log_likelihood"].reshape(1),
-            predict=engine.predict,
-            update=engine.update,
-        )
+        sweep = engine.blank_sweep.duplicate()
+        sweep.z, sweep.starts, sweep.first = rows.z, rows.starts, self.first
+        sweep.step = self.setup.dt or 1.0
         if rows.n_inputs:
             sweep.u = rows.u
         if rows.t is not None:

@@ -89,6 +89,7 @@ class LinearMap:
         self.pattern = np.full(A.shape[-2:], np.nan)
         if not continuous and A.ndim == 2:
             self.pattern = np.where((A == 0) | (A == 1), np.abs(A), np.nan)
+        self.is_constant = not continuous and not self.stacks
 
     def matrices(self, dt: Any, rows: Rows | int) -> tuple[Array, Array]:
         """J and G for each of the rows, or for one row by number; just one if all are the same."""

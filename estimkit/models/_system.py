@@ -1,6 +1,7 @@
 """A model and its noise, checked against the shape of the data and ready to compile."""
 
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -151,7 +152,16 @@ class System:
 
         return augmented
 
-    @property
+    @cached_property
+    def Q_names_dt(self) -> bool:
+        return "Q" in self.factors and "dt" in self.equations.functions["Q"].names
+
+    @cached_property
+    def noise_varies(self) -> bool:
+        """Whether a function makes the step's noise depend on more than its length."""
+        return any(not each.is_steady() for each in (self.noise, self.Q_function) if each)
+
+    @cached_property
     def maps(self) -> list[LinearMap | TracedMap]:
         every = (self.f, self.h, self.noise, self.Q_function, self.R_function)
         return [each for each in every if each is not None]

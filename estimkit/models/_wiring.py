@@ -56,6 +56,8 @@ class Port:
         self._J: Array | None = None
         self.G = np.zeros((source.n_out, source.n_drive if isinstance(source, LinearMap) else 0))
         self._calls: list[Call] = []
+        if isinstance(source, LinearMap) and source.is_constant:
+            self.J[...], self.G[...] = (M[0] for M in source.matrices(None, 0))
 
     @property
     def J(self) -> Array:
@@ -163,7 +165,7 @@ class Wiring:
             for name, place, stack in self.system.equations.slots
         ]
         for port in (self.f, self.h):
-            if isinstance(port.source, LinearMap):
+            if isinstance(port.source, LinearMap) and not port.source.is_constant:
                 dt = steps.dt() if port.source.continuous else None
                 tables += zip((port.J, port.G), port.source.matrices(dt, steps.rows), strict=True)
         return tables
@@ -176,12 +178,9 @@ class Wiring:
         tables += self._load_covariance("Q", settings.Q, noise.Q, steps)
         tables += self._load_covariance("R", settings.R, noise.R, steps)
 
-        Q_stack = np.ndim(settings.Q) == 3
-        Q_function = system.equations.functions.get("Q")
-        knows_step = Q_stack or (Q_function is not None and "dt" in Q_function.names)
-        noise.per = 0.0 if knows_step else system.step
-        sources = (system.noise, system.Q_function)
-        noise.varies = Q_stack or any(each is not None and not each.is_steady() for each in sources)
+        Q_stack = isinstance(settings.Q, np.ndarray) and settings.Q.ndim == 3
+        noise.per = 0.0 if Q_stack or system.Q_names_dt else system.step
+        noise.varies = Q_stack or system.noise_varies
         noise.last_dt = np.nan
         return settle_constants(tables)
 

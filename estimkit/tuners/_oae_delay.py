@@ -13,7 +13,7 @@ from estimkit.filters._timeline import End
 from estimkit.models._wiring import Steps
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _EmptyRows(Rows):
     after: Any = None
 

@@ -139,9 +139,8 @@ class _Windowed:
         if isinstance(inner.Q, np.ndarray) and inner.Q.ndim == 3:
             buffers.append(self.dial.base)
         for port in (wiring.f, wiring.h):
-            if isinstance(port.source, LinearMap):
-                if port.source.continuous or port.source.stacks:
-                    buffers += [each for each in (port.J, port.G) if each.size]
+            if isinstance(port.source, LinearMap) and not port.source.is_constant:
+                buffers += [each for each in (port.J, port.G) if each.size]
         return buffers
 
     def _ring(self, name: str, buffers: Iterable[Array], size: int) -> Array:
