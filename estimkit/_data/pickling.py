@@ -30,6 +30,8 @@ class PicklesFunctions:
 
 
 def _by_value(value: Any) -> Any:
+    if type(value) is dict and any(map(callable, value.values())):
+        return {name: _by_value(each) for name, each in value.items()}
     if isinstance(value, types.FunctionType):
         module = None if value.__module__ == "__main__" else sys.modules.get(value.__module__)
         return value if getattr(module, value.__qualname__, None) is value else _Wrapped(value)

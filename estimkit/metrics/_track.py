@@ -34,8 +34,8 @@ class _Probe(Engine):
         n, m = setup.system.n_states, setup.system.n_channels
         self.before, self.x = np.zeros(n), np.zeros(n)
         self.noises = both_noises.bind(wiring.connect_noise(self.before, self.x))
-        self.f = wiring.f.bind(self.before, np.zeros(n), jacobian=True)
-        self.h = wiring.h.bind(self.x, np.zeros(m), jacobian=True)
+        self.predict = wiring.f.bind(self.before, np.zeros(n), jacobian=True)
+        self.update = wiring.h.bind(self.x, np.zeros(m), jacobian=True)
         self.outputs = {"row_log_likelihood": np.zeros(())}
 
     def failure(self, status: int, where: str) -> BaseException:
@@ -66,11 +66,11 @@ def linearize_along(problem: Problem, states: Array, settings: Settings) -> Line
     found = Linearization(*(np.empty((rows.n_rows, *buffer.shape)) for buffer in buffers))
     pairs = list(zip(buffers, found, strict=True))
     for predict, update, kept in (
-        (probe.f, probe.h, pairs[:2]),
+        (probe.predict, probe.update, pairs[:2]),
         (probe.noises, probe.noises, pairs[2:]),
     ):
-        probe.predict, probe.update = predict, update
         sweep = problem.new_sweep(probe, tables)
+        sweep.predict, sweep.update = predict, update
         sweep.row_out, sweep.log_likelihood = tape(kept), np.zeros(rows.n_series)
         problem.drive_series(forward, sweep, probe, 0, rows.n_series)
     if problem.setup.system.stands_still:

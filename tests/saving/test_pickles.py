@@ -86,8 +86,10 @@ def test_a_new_process_gets_the_same_bits(written, tmp_path):
         [sys.executable, "-c", CHILD, *paths], env={**os.environ, "PYTHONPATH": search}, check=True
     )
     for results in pickle.loads(paths[2].read_bytes()):
-        for (name, _, expected), got in zip(written, results, strict=True):
-            assert_behaves(name, got, expected, 0)
+        for (name, content, expected), got in zip(written, results, strict=True):
+            assert_behaves(name, got, kept.exercise(pickle.loads(content)), 0)
+            # A loaded stream finds out afresh that its covariance has settled, to rounding.
+            assert_behaves(name, got, expected, 1e-15 if "stream" in name else 0)
 
 
 class Recorder(pickle.Unpickler):

@@ -1,0 +1,48 @@
+"""The public names and their arguments, as text. To record additions:
+
+python tests/api/signatures.py > tests/api/signatures.txt
+"""
+
+import inspect
+
+import estimkit as ek
+
+MODULES = (ek, ek.datasets, ek.metrics, ek.models, ek.plotting)
+
+
+def _call(function):
+    signature = inspect.signature(function)
+    bare = [
+        each.replace(annotation=each.empty)
+        for each in signature.parameters.values()
+        if each.name != "self"
+    ]
+    return str(inspect.Signature(bare))
+
+
+def _members(cls):
+    for name in dir(cls):
+        owner = next((base for base in cls.__mro__ if name in vars(base)), object)
+        if name.startswith("_") or not owner.__module__.startswith("estimkit"):
+            continue
+        member = getattr(cls, name)
+        if name.endswith("_request") or name in inspect.signature(cls).parameters:
+            continue
+        yield name + (_call(member) if callable(member) else "")
+
+
+def lines():
+    for module in MODULES:
+        for name in sorted(module.__all__):
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            if not inspect.isclass(thing):
+                yield path + (_call(thing) if inspect.isfunction(thing) else "")
+            elif issubclass(thing, BaseException):
+                yield f"{path} is a {thing.__base__.__name__}"
+            else:
+                yield path + ("" if thing in (ek.Estimates, ek.Stream) else _call(thing))
+                yield from (f"{path}.{member}" for member in _members(thing))
+
+
+if __name__ == "__main__":
+    print(*lines(), sep="\n")
