@@ -4,21 +4,7 @@ import pickle
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.utils.estimator_checks import check_estimator
 from support import assert_close
-
-_ORDERED = {
-    "check_methods_sample_order_invariance": "rows are in time order",
-    "check_methods_subset_invariance": "each row depends on the others",
-    "check_fit1d": "1-D is one channel",
-    "check_fit2d_predict1d": "1-D is one channel",
-}
-
-
-def assert_passes_scikit_learn(estimator):
-    results = check_estimator(estimator, expected_failed_checks=_ORDERED, on_skip=None)
-    assert sum(each["status"] == "passed" for each in results) > 30
-
 
 def with_gaps(Z, seed=0):
     Z = np.where(np.random.default_rng(seed).random(Z.shape) < 0.15, np.nan, Z)

@@ -14,7 +14,7 @@ def filters(model=None, **settings):
         for name in ek.__all__
         if name.endswith(("Filter", "CQKF"))
     }
-    members = [ek.KalmanFilter(model, **settings), ek.KalmanFilter(model, **settings, fading=1.1)]
+    members = [ek.KalmanFilter(model, **settings, fading=each) for each in (1.0, 1.1)]
     return found | {"MMAE": ek.MMAE(members), "IMM": ek.IMM(members, [[0.9, 0.1], [0.1, 0.9]])}
 
 

@@ -80,8 +80,12 @@ class ModelSetup(Setup):
                 )
         settings = Settings(self.Q, self.R, self.x0, self.P0, self.description.params.values)
         if self.Q is None or self.R is None or self.x0 is None or self.P0 is None:
-            return Starter(self, problem).complete(settings)
+            return self.complete(problem, settings)
         return settings
+
+    def complete(self, problem: Any, settings: Settings) -> Settings:
+        """With the default for each entry that is None."""
+        return Starter(self, problem).complete(settings)
 
     def part_of(self, settings: Settings, first: int, stop: int) -> Settings:
         x0, P0 = (

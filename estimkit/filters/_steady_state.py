@@ -87,8 +87,8 @@ def _steady_state(F: Array, H: Array, Q: Array, R: Array, K: Array | None) -> tu
 
 
 class _SteadySetup(GaussianSetup):
-    def settings(self, problem: Problem) -> Settings:
-        settings = super().settings(problem)
+    def complete(self, problem: Problem, settings: Settings) -> Settings:
+        settings = super().complete(problem, settings)
         if self.P0 is not None:
             return settings
         return settings.but(P0=self.solve(settings)[1][None])

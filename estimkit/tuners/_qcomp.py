@@ -1,6 +1,5 @@
 """Choosing the size of Q where robustness and sensitivity balance."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -115,9 +114,8 @@ class QCompSearch(BaseTuner):
         def settings_at(power: float) -> Settings:
             settings = nominal.but(Q=10.0**power * nominal.Q)
             if follows:
-                setup = copy.copy(problem.setup)
-                setup.Q = settings.Q
-                settings = settings.but(P0=setup.settings(problem).P0)
+                blank = settings.but(x0=problem.setup.x0, P0=None)
+                settings = settings.but(P0=problem.setup.complete(problem, blank).P0)
             return settings
 
         with Progress(type(self).__name__, max_iter + 96 if self.verbose else 0) as report:

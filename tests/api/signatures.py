@@ -1,12 +1,14 @@
-"""The public names and their arguments, as text. To record additions:
+"""The public names and their arguments, as text.
 
-python tests/api/signatures.py > tests/api/signatures.txt
+Running this file appends what is new to signatures.txt. No line there is ever changed or removed.
 """
 
 import inspect
+from pathlib import Path
 
 import estimkit as ek
 
+RECORD = Path(__file__).with_suffix(".txt")
 MODULES = (ek, ek.datasets, ek.metrics, ek.models, ek.plotting)
 
 
@@ -44,5 +46,10 @@ def lines():
                 yield from (f"{path}.{member}" for member in _members(thing))
 
 
+def unrecorded():
+    recorded = set(RECORD.read_text().splitlines())
+    return [line for line in lines() if line not in recorded]
+
+
 if __name__ == "__main__":
-    print(*lines(), sep="\n")
+    RECORD.write_text(RECORD.read_text() + "".join(f"{line}\n" for line in unrecorded()))

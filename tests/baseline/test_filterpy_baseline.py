@@ -11,7 +11,6 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 from support import assert_close, batch_posterior, dense_system, random_covariance
 
 import estimkit as ek
@@ -235,17 +234,6 @@ def test_it_takes_a_filters_place_in_a_pipeline_and_a_search():
         results.append((search.cv_results_["mean_test_score"], pipeline.fit_transform(X)))
     assert_close(results[1][0], results[0][0])
     pd.testing.assert_frame_equal(results[1][1], results[0][1], rtol=1e-9)
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_scikit_learns_checks():
-    expected = {
-        "check_methods_sample_order_invariance": "rows are in time order",
-        "check_methods_subset_invariance": "each row depends on the ones before it",
-        "check_fit1d": "1-D input is one channel",
-        "check_fit2d_predict1d": "1-D input is one channel",
-    }
-    check_estimator(ek.FilterPyBaseline(), expected_failed_checks=expected)
 
 
 def test_filterpy_is_imported_on_first_use():

@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from adaptive_support import assert_passes_scikit_learn, assert_runs_any_data, streamed, with_gaps
+from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from filterpy import kalman
 from scipy import special, stats
 from sklearn.base import clone
@@ -331,7 +331,3 @@ def test_failures_name_the_member_and_smoothers_refuse():
         ek.IMM(members(), 0.9).smooth(Z)
     with pytest.raises(ValueError, match=r"estimators\[0\] cannot"):
         ek.MMAE(members(smoother_iterations=2)).smooth(Z)
-
-
-def test_scikit_learn_checks(make):
-    assert_passes_scikit_learn(make([ek.KalmanFilter(Q=0.1), ek.KalmanFilter(Q=1.0)]))

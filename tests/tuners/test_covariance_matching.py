@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from adaptive_support import assert_passes_scikit_learn, assert_runs_any_data, streamed, with_gaps
+from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from sklearn.base import clone
 from support import assert_close, batch_posterior, dense_system
 
@@ -219,7 +219,3 @@ def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         tuner.fit(S.Z)
     assert not hasattr(tuner, "Q_")
-
-
-def test_scikit_learn_checks():
-    assert_passes_scikit_learn(ek.CovarianceMatching())

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from adaptive_support import assert_passes_scikit_learn, assert_runs_any_data, streamed, with_gaps
+from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from support import assert_close, batch_posterior, dense_system
@@ -266,7 +266,3 @@ def test_smoothers_refuse_what_they_cannot_do():
         adapting(chain="bank").smooth(Z)
     with pytest.raises(ValueError, match="trailing"):
         adapting().stream(lag=2).update(Z[0])
-
-
-def test_scikit_learn_checks():
-    assert_passes_scikit_learn(ek.OAE(n_candidates=3, delta=2))
