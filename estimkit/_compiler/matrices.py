@@ -9,6 +9,7 @@ from estimkit._data.types import Array
 
 _SQUARINGS = 20
 _TAYLOR_TERMS = 8
+_TAYLOR_REACH = 0.05  # the norm up to which that many terms are exact to rounding
 
 
 def _eliminate(A: Array, b: Array) -> tuple[Array, Any]:
@@ -43,13 +44,22 @@ def determinant(A: Array) -> Any:
     return _eliminate(A, np.zeros(len(A)))[1]
 
 
-def expm(A: Array) -> Array:
+def expm(A: Array, squarings: int = _SQUARINGS) -> Array:
     """Scaling and squaring of exp(A) - I. Exact to rounding while the norm of A is below 5e4."""
-    identity = np.eye(len(A))
-    small = A * 2.0**-_SQUARINGS
+    small = A * 2.0**-squarings
     excess = small * (1 / _TAYLOR_TERMS)
     for term in range(_TAYLOR_TERMS - 1, 0, -1):
         excess = (small @ excess + small) * (1 / term)
-    for _ in range(_SQUARINGS):
+    for _ in range(squarings):
         excess = excess @ excess + 2.0 * excess
-    return excess + identity
+    return excess + np.eye(A.shape[-1])
+
+
+def expm_stack(A: Array) -> Array:
+    """For a stack of numbers, of any norms. SciPy takes a stack one matrix at a time, in Python."""
+    norms = np.abs(A).sum(axis=2).max(axis=1)
+    squarings, result = np.maximum(np.frexp(norms / _TAYLOR_REACH)[1], 0), np.empty_like(A)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for count in np.unique(squarings).tolist():
+            result[squarings == count] = expm(A[squarings == count], count)
+    return result

@@ -1,7 +1,8 @@
 """Running independent jobs on joblib's active backend."""
 
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, TypeVar
@@ -13,6 +14,13 @@ from joblib.parallel import get_active_backend
 from estimkit._data.types import Array
 
 Result = TypeVar("Result")
+
+
+class _Worker(threading.local):
+    callers: tuple[threading.Event, ...] = ()
+
+
+_WORKER = _Worker()
 
 
 def workers(n_jobs: int | None) -> tuple[int, bool]:
@@ -33,13 +41,39 @@ def map_jobs(
         if not local:
             return Parallel(n_jobs=count)(delayed(function)(*job) for job in jobs)
         if count > 1:
-            # joblib polls its own threads every 10 ms, which is longer than most passes take.
-            pool = ThreadPoolExecutor(count)
-            try:
-                return list(pool.map(lambda job: function(*job), jobs))
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
+            return _map_threads(function, jobs, count)
     return [function(*job) for job in jobs]
+
+
+def _map_threads(
+    function: Callable[..., Result], jobs: Sequence[Sequence[Any]], count: int
+) -> list[Result]:
+    """joblib polls its own threads every 10 ms, which is longer than most passes take."""
+    abandoned = threading.Event()
+    callers = (*_WORKER.callers, abandoned)
+
+    def run(job: Sequence[Any]) -> Result:
+        _WORKER.callers = callers
+        return function(*job)
+
+    pool = ThreadPoolExecutor(count)
+    try:
+        results = []
+        for future in [pool.submit(run, job) for job in jobs]:
+            while not future.done():
+                wait([future], 0.2)  # on Windows, Ctrl-C does not end a wait that has no limit
+            results.append(future.result())
+        return results
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """Ctrl-C reaches only the main thread, so a worker asks whether anyone still waits for it."""
+    for abandoned in _WORKER.callers:
+        if abandoned.is_set():
+            raise CancelledError
 
 
 def split_series(starts: Array, n_parts: int) -> list[tuple[int, int]]:

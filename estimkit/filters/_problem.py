@@ -10,7 +10,7 @@ import numpy as np
 
 from estimkit._compiler.stage import Stage
 from estimkit._compiler.struct import PROTOTYPE
-from estimkit._data.parallel import map_jobs, split_series, workers
+from estimkit._data.parallel import map_jobs, split_series, stop_if_abandoned, workers
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels import sweep as sweeps
@@ -53,6 +53,7 @@ class Problem:
         self.live = live
         self.end = end and end.matching(rows)
         self.first = first_rows(rows, setup.dt, self.end)
+        self._matrices: dict[str, tuple[Array, Array]] = {}
 
     @cached_property
     def settings(self) -> Any:
@@ -60,7 +61,7 @@ class Problem:
 
     @property
     def steps(self) -> Steps:
-        return Steps(self.rows, self.step_lengths)
+        return Steps(self.rows, self.step_lengths, self._matrices)
 
     def step_lengths(self) -> Array:
         return step_lengths(self.rows, self.setup.dt, self.first)
@@ -261,6 +262,7 @@ class Problem:
         routine = PROTOTYPE(stage.bind(sweep).code.address)
         repeats = max(sweep.lag, 1)
         while n_rows > 0:
+            stop_if_abandoned()
             sweep.budget = budget = min(max(engine.rows_per_call // repeats, 1), n_rows)
             began = time.perf_counter()
             if status := routine(sweep.address):

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from estimkit._compiler.call import Definition
 from estimkit._compiler.function import Function
+from estimkit._compiler.matrices import expm_stack
 from estimkit._data.errors import FallbackWarning, callers_level
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
@@ -107,7 +107,7 @@ class LinearMap:
                 (dt, slice(None)) if self.stacks else np.unique(dt, return_inverse=True)
             )
             exponent = generator(A, B, lengths[:, None, None], self._hold)
-            exponential = scipy.linalg.expm(exponent)[which if len(lengths) > 1 else slice(None)]
+            exponential = expm_stack(exponent)[which if len(lengths) > 1 else slice(None)]
             J, G = split_exponential(exponential, self.n_out, self._hold)
         if self.n_drive:
             G = np.concatenate([np.zeros((*G.shape[:2], INPUTS)), G], axis=-1)

@@ -39,11 +39,18 @@ class Steps(NamedTuple):
 
     rows: Rows | int
     dt: Any  # a function of no arguments, since most models never ask
+    matrices: dict[str, tuple[Array, Array]] | None = None  # kept between passes over these rows
 
     def pick(self, name: str, stack: Array) -> Array:
         if isinstance(self.rows, Rows):
             return np.ascontiguousarray(self.rows.per_row(name, stack))
         return entry(name, stack, self.rows)
+
+    def matrices_of(self, source: LinearMap) -> tuple[Array, Array]:
+        known = {} if self.matrices is None else self.matrices
+        if source.role not in known:
+            known[source.role] = source.matrices(self.dt() if source.continuous else None, self.rows)
+        return known[source.role]
 
 
 class Port:
@@ -166,8 +173,7 @@ class Wiring:
         ]
         for port in (self.f, self.h):
             if isinstance(port.source, LinearMap) and not port.source.is_constant:
-                dt = steps.dt() if port.source.continuous else None
-                tables += zip((port.J, port.G), port.source.matrices(dt, steps.rows), strict=True)
+                tables += zip((port.J, port.G), steps.matrices_of(port.source), strict=True)
         return tables
 
     def load(self, settings: Settings, steps: Steps) -> list[Table]:

@@ -112,8 +112,8 @@ def test_one_estimator_in_two_threads(name):
 @pytest.mark.parametrize("n_jobs", [None, 2])
 def test_ctrl_c_stops_a_pass_that_would_take_hours(n_jobs):
     s = dense_system(n=10, steps=1)
-    slow = ek.GaussHermiteKalmanFilter(s.model, **s.noise, n_jobs=n_jobs)
-    tuner = ek.MaximumLikelihood(slow.fit(np.zeros((2, 2, 2))))
+    slow = ek.GaussHermiteKalmanFilter(s.model, **s.noise)
+    tuner = ek.MaximumLikelihood(slow.fit(np.zeros((2, 2, 2))), n_jobs=n_jobs)
     timer = threading.Timer(0.5, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):

@@ -243,3 +243,13 @@ def test_bytecode_from_another_python_is_refused_but_named_functions_load(monkey
     assert pickle.loads(by_name).f is h
     with pytest.raises(pickle.UnpicklingError, match="bytecode of Python 3"):
         pickle.loads(by_value)
+
+
+def test_the_exponential_holds_over_steps_and_units_of_every_size():
+    rng, units = np.random.default_rng(0), np.array([1e-6, 1.0, 1e6])
+    A = rng.normal(size=(3, 3)) - 2 * np.eye(3)
+    gaps = np.r_[0, np.geomspace(1e-9, 3, 25)]
+    model = ek.LinearModel(A * units[:, None] / units, np.eye(3), continuous=True)
+    states = ek.KalmanFilter(model, Q=0.0, R=1.0, x0=units).sample(26, t=gaps.cumsum()).states
+    expected = [linalg.expm(A * t).sum(axis=1) for t in gaps.cumsum()]
+    np.testing.assert_allclose(states / units, expected, rtol=1e-11)

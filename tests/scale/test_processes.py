@@ -1,0 +1,76 @@
+"""What a new process meets: a cold cache, a folder it cannot write to, no pandas or Dask."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import estimkit as ek
+
+FIRST_RESULT = """
+import estimkit as ek
+print(ek.KalmanFilter(Q=1.0, R=2.0, x0=[0.0], P0=1.0).predict([4.0, 4.0]).ravel())
+"""
+NOTICE = "estimkit: compiling kernels; later runs load them from disk.\n"
+
+
+def start(code, folder, **environment):
+    inherited = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env=inherited | {name: str(value) for name, value in environment.items()},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def copy_package(folder):
+    source = Path(ek.__file__).parent
+    return shutil.copytree(source, folder / "estimkit", ignore=shutil.ignore_patterns("__pycache__"))
+
+
+def test_several_processes_start_on_a_cold_cache_at_once(tmp_path):
+    copy_package(tmp_path)
+    outputs = [each.communicate() for each in [start(FIRST_RESULT, tmp_path) for _ in range(3)]]
+    assert {out for out, _ in outputs} == {"[2. 3.]\n"}
+    assert NOTICE in {err for _, err in outputs} <= {NOTICE, ""}
+    assert start(FIRST_RESULT, tmp_path).communicate() == ("[2. 3.]\n", "")
+
+
+def test_an_installation_that_cannot_be_written_to(tmp_path):
+    # A file in the place of each cache folder stops even root, which permissions do not.
+    for module in list(copy_package(tmp_path).rglob("__init__.py")):
+        module.with_name("__pycache__").touch()
+    (blocked := tmp_path / "blocked").touch()
+    nowhere = start(FIRST_RESULT, tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
+    home = {"HOME": tmp_path / "home", "XDG_CACHE_HOME": tmp_path / "home"}
+    assert start(FIRST_RESULT, tmp_path, **home).communicate() == ("[2. 3.]\n", NOTICE)
+    assert start(FIRST_RESULT, tmp_path, **home).communicate() == ("[2. 3.]\n", "")
+    assert nowhere.communicate() == ("[2. 3.]\n", NOTICE)
+
+
+WITHOUT_EXTRAS = """
+import sys
+
+class Absent:
+    def find_spec(self, name, path, target=None):
+        if name in ("pandas", "polars", "dask", "distributed"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent())
+import estimkit as ek
+assert not {"matplotlib", "filterpy"} & sys.modules.keys()
+z = ek.datasets.load_nile().measurements
+tuned = ek.MaximumLikelihood(ek.KalmanFilter(), n_jobs=2).fit([z, z])
+print(round(tuned.R_.item(), -2), ek.diagnose(tuned, z).ok)
+tuned.smooth(z).to_frame()
+"""
+
+
+def test_without_pandas_or_dask():
+    out, err = start(WITHOUT_EXTRAS, Path(ek.__file__).parents[1]).communicate()
+    assert out == "15100.0 True\n"
+    assert err.endswith("ImportError: to_frame needs pandas: pip install pandas\n")
