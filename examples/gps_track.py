@@ -34,7 +34,9 @@ print(f"Learned noise of a fix: {np.sqrt(tuned.R_[0, 0]):.2f} m (truly 4)")
 print(track[["x", "y", "vx", "vy", "x_std"]].iloc[::50].round(1))
 
 error = np.linalg.norm(track[["x", "y"]] - road, axis=1)
-print(f"Position RMSE {np.sqrt(np.mean(error**2)):.1f} m, where a fix is {4 * np.sqrt(2):.1f} m off")
+print(
+    f"Position RMSE {np.sqrt(np.mean(error**2)):.1f} m, where a fix is {4 * np.sqrt(2):.1f} m off"
+)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 left.plot(metres.lon, metres.lat, ".", color="0.5", label="fixes")
 left.plot(track.x, track.y, label="smoothed")

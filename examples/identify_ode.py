@@ -19,7 +19,9 @@ counts = solution.y[0] + rng.normal(0, 0.3, len(t))
 
 # The job. The predators' first count is known, and fixes the units that they are counted in.
 guess = {"birth": 0.8, "capture": 0.3, "death": 0.6}
-model = ek.Model(predation, lambda x: x[0], ["prey", "predators"], params=guess, continuous=True, substeps=4)
+model = ek.Model(
+    predation, lambda x: x[0], ["prey", "predators"], params=guess, continuous=True, substeps=4
+)
 ekf = ek.ExtendedKalmanFilter(model, x0=[10, 2], P0=[1, 0])
 tuned = ek.MaximumLikelihood(ekf).fit(counts, t=t)
 for name, value in tuned.params_.items():

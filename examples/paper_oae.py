@@ -17,7 +17,9 @@ CURVES = {
     "piecewise": ek.datasets.make_piecewise_trajectory,
 }
 ETAS, SIGMAS = np.linspace(0.05, 0.5, 10), np.linspace(0.05, 1.4, 10)
-READINGS = list(itertools.product(("centered", "trailing"), ("filter", "winner", "bank", "survivor")))
+READINGS = list(
+    itertools.product(("centered", "trailing"), ("filter", "winner", "bank", "survivor"))
+)
 
 
 def mmae(R, **options):
@@ -49,7 +51,10 @@ def errors(cells, estimate):
 
 
 def show(name, ours, theirs):
-    ratios, wins = ours.mean(axis=(1, 2)) / theirs.mean(axis=(1, 2)), (ours < theirs).sum(axis=(1, 2))
+    ratios, wins = (
+        ours.mean(axis=(1, 2)) / theirs.mean(axis=(1, 2)),
+        (ours < theirs).sum(axis=(1, 2)),
+    )
     print(f"{name:32}" + "".join(f"{r:10.2f}{w:6}" for r, w in zip(ratios, wins, strict=True)))
 
 
@@ -112,7 +117,9 @@ def unicycle(output):
         x, vx, y, vy = method(data.measurements, t=data.t).mean.T
         angle = np.arctan2(vy, vx)
         miss = np.degrees(np.abs(np.angle(np.exp(1j * (angle - data.states[:, 2])))))
-        print(f"{name}: position RMSE {rmse(np.c_[x, y]):.4f}, median heading error {np.median(miss):.1f}°")
+        print(
+            f"{name}: position RMSE {rmse(np.c_[x, y]):.4f}, median heading error {np.median(miss):.1f}°"
+        )
         path.plot(x, y, linewidth=1, label=f"OAE, {name}")
         heading.plot(data.t, angle, ".", markersize=4)
     path.set(xlabel="x", ylabel="y")
@@ -123,7 +130,9 @@ def unicycle(output):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one curve a cell, and one other reading")
+    parser.add_argument(
+        "--quick", action="store_true", help="one curve a cell, and one other reading"
+    )
     parser.add_argument("--output", type=Path, default=Path(), help="where the figures go")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)

@@ -26,10 +26,14 @@ def spring(x, k, c, k3):
 
 data = ek.datasets.make_spring(random_state=0)
 guess = {"k": 3.0, "c": 0.0, "k3": 0.0}
-model = ek.Model(spring, lambda x: x, ["position", "velocity"], params=guess, continuous=True, dt=0.1)
+model = ek.Model(
+    spring, lambda x: x, ["position", "velocity"], params=guess, continuous=True, dt=0.1
+)
 tuned = ek.RRR(ek.ExtendedKalmanFilter(model, x0=[1, 0])).fit(data.measurements)
 for name, value in tuned.params_.items():
-    print(f"Spring: {name} = {value:.2f} +- {tuned.params_std_[name]:.2f} (truly {data.params[name]})")
+    print(
+        f"Spring: {name} = {value:.2f} +- {tuned.params_std_[name]:.2f} (truly {data.params[name]})"
+    )
 print(ek.diagnose(tuned, data.measurements))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")

@@ -47,7 +47,9 @@ def problems():
     F = [[0.8, 0.3, -0.1], [-0.3, 0.7, 0.2], [0.1, -0.2, 0.9]]
     coupled = ek.LinearModel(F, [[1, 0.5, 0], [0, -0.4, 1]])
     swing = ek.Model(pendulum, lambda x: x[0], 2, continuous=True, dt=0.05)
-    radar = ek.Model(tethered, range_and_bearing, 4, continuous=True, dt=0.5, angle_measurements=[1])
+    radar = ek.Model(
+        tethered, range_and_bearing, 4, continuous=True, dt=0.5, angle_measurements=[1]
+    )
     return {
         "level": (kf(Q=[1.0], R=[10.0], x0=[0]), None),
         "trend": (kf(trend, Q=[0.5, 0.01], R=[2.0], x0=[0, 0]), None),

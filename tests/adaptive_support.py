@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import clone
 from support import assert_close
 
+
 def with_gaps(Z, seed=0):
     Z = np.where(np.random.default_rng(seed).random(Z.shape) < 0.15, np.nan, Z)
     Z[0], Z[12:15] = 0.3, np.nan

@@ -49,7 +49,9 @@ class Steps(NamedTuple):
     def matrices_of(self, source: LinearMap) -> tuple[Array, Array]:
         known = {} if self.matrices is None else self.matrices
         if source.role not in known:
-            known[source.role] = source.matrices(self.dt() if source.continuous else None, self.rows)
+            known[source.role] = source.matrices(
+                self.dt() if source.continuous else None, self.rows
+            )
         return known[source.role]
 
 

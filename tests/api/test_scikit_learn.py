@@ -75,7 +75,9 @@ WRAPPERS = {"plain": clone, "FilterPyBaseline": ek.FilterPyBaseline, **TUNERS}
 def test_a_pipeline_with_frames_for_output(log, name):
     X, y = log
     estimator = WRAPPERS[name](cart(Q=0.1, R=2.0))
-    pipeline = make_pipeline(FunctionTransformer(lambda X: X.assign(place=X.place / 100)), estimator)
+    pipeline = make_pipeline(
+        FunctionTransformer(lambda X: X.assign(place=X.place / 100)), estimator
+    )
     in_cm = X.assign(place=100 * X.place)
     frame = pipeline.set_output(transform="pandas").fit(in_cm, y).transform(in_cm)
     assert list(frame) == ["x", "v"]

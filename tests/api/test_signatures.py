@@ -61,7 +61,10 @@ def test_everything_public_has_a_docstring(module):
 
 
 def test_reprs_show_only_what_was_given():
-    assert repr(ek.RRR(ek.KalmanFilter(R=2.0), tol=0.1)) == "RRR(estimator=KalmanFilter(R=2.0), tol=0.1)"
+    assert (
+        repr(ek.RRR(ek.KalmanFilter(R=2.0), tol=0.1))
+        == "RRR(estimator=KalmanFilter(R=2.0), tol=0.1)"
+    )
     model = ek.models.ConstantVelocity(2)
     for estimator in (*filters(model).values(), *(tuner() for tuner in TUNERS.values())):
         assert len(repr(estimator)) < 400

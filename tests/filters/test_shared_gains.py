@@ -45,7 +45,9 @@ def test_one_missing_value_gives_its_series_its_own_gains(fleet, series):
     assert_same(kf.filter(Z), kf.filter(list(Z)), tolerance=1e-12)
 
 
-@pytest.mark.parametrize("make", [ek.HInfinityFilter, ek.SteadyStateKalmanFilter, ek.InformationFilter])
+@pytest.mark.parametrize(
+    "make", [ek.HInfinityFilter, ek.SteadyStateKalmanFilter, ek.InformationFilter]
+)
 def test_other_linear_filters(fleet, make):
     kf, Z = fleet
     other = make(**kf.get_params(deep=False))

@@ -10,7 +10,9 @@ import estimkit as ek
 
 def test_h_infinity_follows_simons_recursion():
     s, gamma, W = dense_system(), 4.0, np.diag([1.0, 0.0, 2.0])
-    run = ek.HInfinityFilter(s.model, **s.noise, gamma=gamma, error_weights=W.diagonal()).filter(s.Z)
+    run = ek.HInfinityFilter(s.model, **s.noise, gamma=gamma, error_weights=W.diagonal()).filter(
+        s.Z
+    )
     x, P, gain = s.x0, s.P0, s.H.T @ np.linalg.inv(s.R)
     for k, z in enumerate(s.Z):
         x, P = s.F @ x, s.F @ P @ s.F.T + s.Q
@@ -73,7 +75,9 @@ def test_no_steady_state():
 def test_information_is_the_inverse_covariance():
     s = dense_system(n=3, m=7)
     run = ek.InformationFilter(s.model, **s.noise).filter(s.Z)
-    assert_close(run.information, np.linalg.inv(ek.KalmanFilter(s.model, **s.noise).filter(s.Z).cov))
+    assert_close(
+        run.information, np.linalg.inv(ek.KalmanFilter(s.model, **s.noise).filter(s.Z).cov)
+    )
 
 
 @pytest.mark.parametrize("second", [0, 1])

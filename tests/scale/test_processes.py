@@ -29,7 +29,9 @@ def start(code, folder, **environment):
 
 def copy_package(folder):
     source = Path(ek.__file__).parent
-    return shutil.copytree(source, folder / "estimkit", ignore=shutil.ignore_patterns("__pycache__"))
+    return shutil.copytree(
+        source, folder / "estimkit", ignore=shutil.ignore_patterns("__pycache__")
+    )
 
 
 def test_several_processes_start_on_a_cold_cache_at_once(tmp_path):

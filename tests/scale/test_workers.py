@@ -103,4 +103,6 @@ def test_a_dask_cluster_that_loses_a_worker(fleet, alone):
         closer.join()
         assert closed_in_time == [True]
         assert lost not in client.nthreads()
-    np.testing.assert_array_equal(tuner.Q_, ek.EM(ekf, accelerate=False, max_iter=40, tol=0).fit(Z).Q_)
+    np.testing.assert_array_equal(
+        tuner.Q_, ek.EM(ekf, accelerate=False, max_iter=40, tol=0).fit(Z).Q_
+    )

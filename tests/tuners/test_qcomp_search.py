@@ -102,7 +102,10 @@ def test_the_adaptive_P0_and_Q_are_equations_22_and_23():
 @pytest.mark.parametrize(
     ("search", "message"),
     [
-        (ek.QCompSearch(dense_filter(), bounds={"scale": (10, 1e3)}), "no crossing.* robust side.* 10 and 10"),
+        (
+            ek.QCompSearch(dense_filter(), bounds={"scale": (10, 1e3)}),
+            "no crossing.* robust side.* 10 and 10",
+        ),
         (
             ek.QCompSearch(
                 ek.KalmanFilter(ek.LinearModel(np.eye(3), np.eye(2, 3)), Q=[0, 0, 1], R=1.0)
