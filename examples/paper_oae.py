@@ -4,6 +4,7 @@ curves, and the heading of a unicycle from its positions alone.
 
 import argparse
 import itertools
+import math
 import time
 from pathlib import Path
 
@@ -16,7 +17,7 @@ CURVES = {
     "smooth": ek.datasets.make_smooth_trajectory,
     "piecewise": ek.datasets.make_piecewise_trajectory,
 }
-ETAS, SIGMAS = np.linspace(0.05, 0.5, 10), np.linspace(0.05, 1.4, 10)
+ETAS, SIGMAS = (0.05, 0.5), (0.05, 1.4)
 READINGS = list(
     itertools.product(("centered", "trailing"), ("filter", "winner", "bank", "survivor"))
 )
@@ -32,9 +33,9 @@ def oae(R, **options):
     return ek.OAE(delta=5, epsilon=0.5, q_range=(0, 10), R=R, n_jobs=-1, **options)
 
 
-def grid(n_series):
-    """The paper's 100 cells, for each kind of curve."""
-    cells = itertools.product(CURVES.values(), ETAS, SIGMAS)
+def grid(n_series, size):
+    """For each kind of curve, the paper's 100 cells if the size is 10."""
+    cells = itertools.product(CURVES.values(), np.linspace(*ETAS, size), np.linspace(*SIGMAS, size))
     return [
         make(eta=eta, noise=sigma, n_series=n_series, random_state=seed)
         for seed, (make, eta, sigma) in enumerate(cells)
@@ -47,7 +48,7 @@ def errors(cells, estimate):
     for data in cells:
         truth, mean = data.states[..., 0], estimate(data.R.item(), data.measurements)[..., 0]
         found.append(np.mean(np.linalg.norm(mean - truth, axis=1) / np.linalg.norm(truth, axis=1)))
-    return np.reshape(found, (len(CURVES), len(ETAS), len(SIGMAS)))
+    return np.reshape(found, (len(CURVES), -1, math.isqrt(len(cells) // len(CURVES))))
 
 
 def show(name, ours, theirs):
@@ -70,17 +71,18 @@ def whole_grid(cells, output):
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     for ax, name, ratio in zip(axes, CURVES, default / reference, strict=True):
-        mesh = ax.pcolormesh(SIGMAS, ETAS, ratio, cmap="RdBu_r", vmin=0.6, vmax=1.4)
+        sigmas, etas = (np.linspace(*ends, len(ratio)) for ends in (SIGMAS, ETAS))
+        mesh = ax.pcolormesh(sigmas, etas, ratio, cmap="RdBu_r", vmin=0.6, vmax=1.4)
         ax.set(title=f"{name} curves", xlabel="noise σ")
     axes[0].set_ylabel("rate of change η")
     figure.colorbar(mesh, label="OAE's error over MMAE's", extend="both")
     figure.savefig(output / "oae_grid.png")
 
 
-def other_readings(cells, readings):
+def other_readings(cells):
     print(f"\nOn {sum(len(data.states) for data in cells):,} curves")
     reference = errors(cells, lambda R, Z: mmae(R).predict(Z))
-    for window, chain in readings:
+    for window, chain in READINGS:
         found = errors(cells, lambda R, Z, w=window, c=chain: oae(R, window=w, chain=c).predict(Z))
         show(f"OAE {window}, {chain}", found, reference)
     show("MMAE, floor=0.01", errors(cells, lambda R, Z: mmae(R, floor=0.01).predict(Z)), reference)
@@ -117,9 +119,7 @@ def unicycle(output):
         x, vx, y, vy = method(data.measurements, t=data.t).mean.T
         angle = np.arctan2(vy, vx)
         miss = np.degrees(np.abs(np.angle(np.exp(1j * (angle - data.states[:, 2])))))
-        print(
-            f"{name}: position RMSE {rmse(np.c_[x, y]):.4f}, median heading error {np.median(miss):.1f}°"
-        )
+        print(f"{name}: RMSE {rmse(np.c_[x, y]):.4f}, median heading error {np.median(miss):.1f}°")
         path.plot(x, y, linewidth=1, label=f"OAE, {name}")
         heading.plot(data.t, angle, ".", markersize=4)
     path.set(xlabel="x", ylabel="y")
@@ -130,14 +130,12 @@ def unicycle(output):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--quick", action="store_true", help="one curve a cell, and one other reading"
-    )
+    parser.add_argument("--quick", action="store_true", help="16 curves")
     parser.add_argument("--output", type=Path, default=Path(), help="where the figures go")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    whole_grid(grid(1 if args.quick else 100), args.output)
-    other_readings(grid(1 if args.quick else 10), READINGS[-1:] if args.quick else READINGS)
+    whole_grid(grid(2, 2) if args.quick else grid(100, 10), args.output)
+    other_readings(grid(2, 2) if args.quick else grid(10, 10))
     draw_tracks(args.output)
     unicycle(args.output)
 

@@ -101,3 +101,8 @@ def check_covariance(name: str, array: Array) -> Array:
     diagonal = np.arange(array.shape[-1])
     symmetric[..., diagonal, diagonal] = np.maximum(variances, 0)
     return symmetric
+
+
+def dense(covariance: Any) -> Any:
+    """Some filters keep a diagonal covariance as a vector. Anything else is passed through."""
+    return np.diag(covariance) if np.ndim(covariance) == 1 else covariance

@@ -131,3 +131,8 @@ class Rows:
         shifted[1:] = values[:-1]
         shifted[self.starts[:-1]] = initial
         return shifted
+
+    def reach(self, lag: int | None) -> Array:
+        """The last row that informs each row's smoothed state."""
+        last = np.repeat(self.starts[1:] - 1, self.lengths)
+        return last if lag is None else np.minimum(np.arange(self.n_rows) + lag, last)

@@ -104,11 +104,6 @@ class Run:
             return str(error)
         return None
 
-    def _reach(self, lag: int | None) -> Array:
-        """The last row that informs each row."""
-        last = np.repeat(self.rows.starts[1:] - 1, self.rows.lengths)
-        return last if lag is None else np.minimum(np.arange(len(last)) + lag, last)
-
     def _smooth(self, peer: Peer, reach: Array) -> Track:
         priors, posteriors = self.tracks[peer]
         smoothed = list(posteriors)
@@ -128,7 +123,7 @@ class Run:
     def smoothed(self, lag: int | None = None) -> Estimates:
         if reason := self.lacks_smoother():
             raise ValueError(reason)
-        reach = self._reach(lag)
+        reach = self.rows.reach(lag)
         if isinstance(self.peer, Peer):
             return self._estimates(_stacked("smoothed_", self._smooth(self.peer, reach)), True)
         weights = self._extras["probabilities"][reach]

@@ -9,20 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
-from estimkit._data.checks import as_finite, check_choice
-from estimkit._data.read import Roles
+from estimkit._data.checks import as_finite
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array, Column
 from estimkit.filters._bank_engine import BankOptions, BankSetup
 from estimkit.filters._engine import Setup
 from estimkit.filters._estimator import StateEstimator
-from estimkit.filters._members import shared_argument, shared_roles
+from estimkit.filters._members import DrivesFilters
 from estimkit.filters._problem import Problem
 from estimkit.models._base import Shape
 
 
 @dataclass(eq=False, repr=False)
-class BaseBank(StateEstimator):
+class BaseBank(DrivesFilters):
     """A subclass checks its own arguments in `_options`."""
 
     estimators: Sequence[Any]
@@ -64,17 +63,6 @@ class BaseBank(StateEstimator):
         """The bank, and every filter in it."""
         inner = (each._family() if isinstance(each, BaseBank) else [each] for each in self._given())
         return [self, *(each for group in inner for each in group)]
-
-    def _roles(self) -> Roles:
-        return shared_roles(self._family())
-
-    def _continues(self) -> bool:
-        start = shared_argument("start", self._family(), "prior")
-        check_choice("start", start, ("prior", "fitted"))
-        return start == "fitted"
-
-    def _n_jobs(self) -> int | None:
-        return shared_argument("n_jobs", self._family())
 
     def _lacks(self) -> str | None:
         lacking = ((i, each._lacks()) for i, each in enumerate(self._given()))
@@ -150,8 +138,3 @@ class BaseBank(StateEstimator):
             member = copy.deepcopy(self.estimators[i]).set_params(**own)
             self.estimators = [*self.estimators[:i], member, *self.estimators[i + 1 :]]
         return self
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.requires_fit = self._lacks() is not None or self._continues()
-        return tags

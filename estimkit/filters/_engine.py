@@ -80,6 +80,9 @@ class Engine:
             update=self.update,
         )
 
+    def forget_demands(self) -> None:
+        """Before it is lent again: stop computing the outputs that the last borrower asked for."""
+
     def load(self, settings: Any, steps: Steps) -> list[Table]:
         """Take on the settings, and give a table for each buffer that changes by row."""
         raise NotImplementedError
@@ -173,10 +176,11 @@ class _Loan:
 
     def __enter__(self) -> Any:
         try:
-            self.engine: Engine | None = self.setup._idle.pop()
+            engine = self.setup._idle.pop()
+            engine.forget_demands()
         except IndexError:
-            self.engine = None
-        self.engine = self.engine or self.setup.build(Clock.of(self.setup.shape))
+            engine = None
+        self.engine: Engine = engine or self.setup.build(Clock.of(self.setup.shape))
         return self.engine
 
     def __exit__(self, failure: type | None, *details: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import check_count, check_flag, check_number
+from estimkit._data.covariance import dense
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels import ensemble
@@ -88,7 +89,7 @@ class _EnsembleSetup(SamplingSetup):
             self.bulky_outputs += _SQUARE
             return
         self.compact = False
-        self.Q, self.R = _as_matrix(self.Q), _as_matrix(self.R)
+        self.Q, self.R = dense(self.Q), dense(self.R)
         if self.P0 is not None and self.P0.ndim == 2:
             self.P0 = np.diag(self.P0[0])[None]
 
@@ -101,10 +102,6 @@ class _EnsembleSetup(SamplingSetup):
 
     def build(self, clock: Clock) -> "_EnsembleEngine":
         return _EnsembleEngine(self, clock)
-
-
-def _as_matrix(covariance: Any) -> Any:
-    return np.diag(covariance) if np.ndim(covariance) == 1 else covariance
 
 
 def _regression(A: Array, Y: Array, n_residuals: int, **fields: Any) -> Regression:

@@ -280,9 +280,8 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
                     f"This {type(self).__name__} is not fitted yet. Call fit first."
                 )
             names = None if input_features is None else tuple(input_features)
-            return np.array(
-                self._setup(Shape(names and len(names), 0, True, names)).state_names, dtype=object
-            )  # type: ignore[arg-type]
+            shape = Shape(len(names) if names else None, 0, True, names)
+            return np.array(self._setup(shape).state_names, dtype=object)
         if input_features is not None:
             seen = getattr(self, "feature_names_in_", None)
             if seen is not None and not np.array_equal(seen, input_features):

@@ -184,9 +184,7 @@ class GaussianSetup(ModelSetup):
 
 def _require_determined(result: Pass, rows: Rows, lag: int | None) -> None:
     """After a diffuse start, a smoothed state may still be unknown in some direction."""
-    last = np.repeat(rows.starts[1:] - 1, rows.lengths)
-    reach = last if lag is None else np.minimum(np.arange(rows.n_rows) + lag, last)
-    unknown = np.asarray(result["diffuse_cov"].any(axis=(1, 2)))[reach]
+    unknown = np.asarray(result["diffuse_cov"].any(axis=(1, 2)))[rows.reach(lag)]
     # A singular F may forget a direction before any row has measured it.
     forgotten = np.logical_and(
         result.rows.pop("left_diffuse_cov").any(axis=(1, 2)), result["moved"]

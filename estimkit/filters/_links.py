@@ -182,7 +182,7 @@ def _point_rule(port: Port, link: Link, rule: PointRule, width: int, chol: Array
         chol_P=np.zeros((n, n)) if chol is None else chol,
         width=width,
         factored=chol is not None,
-        unit=rule.unit,
+        unit=np.ascontiguousarray(rule.unit),
         mean_weights=rule.mean_weights,
         cov_weights=rule.cov_weights,
         central=rule.central,

@@ -1,13 +1,15 @@
 """What an estimator that drives other filters needs: their shared arguments, and their buffers."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from estimkit._compiler.struct import Struct
+from estimkit._data.checks import check_choice
 from estimkit._data.read import Roles
 from estimkit._data.types import Array
+from estimkit.filters._estimator import StateEstimator
 
 
 def shared_argument(name: str, estimators: Iterable[Any], default: Any = None) -> Any:
@@ -27,8 +29,28 @@ def _same(a: Any, b: Any) -> bool:
     return np.array(a, dtype=object).ravel().tolist() == np.array(b, dtype=object).ravel().tolist()
 
 
-def shared_roles(estimators: Sequence[Any]) -> Roles:
-    return Roles(*(shared_argument(name, estimators) for name in Roles._fields))
+class DrivesFilters(StateEstimator):
+    """Takes each argument about the data from whichever of its `_family` was given it."""
+
+    def _family(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _roles(self) -> Roles:
+        family = self._family()
+        return Roles(*(shared_argument(name, family) for name in Roles._fields))
+
+    def _continues(self) -> bool:
+        start = shared_argument("start", self._family(), "prior")
+        check_choice("start", start, ("prior", "fitted"))
+        return start == "fitted"
+
+    def _n_jobs(self) -> int | None:
+        return shared_argument("n_jobs", self._family())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = self._lacks() is not None or self._continues()
+        return tags
 
 
 def numbered(groups: Iterable[dict[str, Array]]) -> dict[str, Array]:

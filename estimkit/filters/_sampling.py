@@ -1,6 +1,5 @@
 """What the particle and ensemble filters share: seeds, buffers, and outputs made on demand."""
 
-import contextlib
 import functools
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -274,13 +273,6 @@ class SamplingSetup(ModelSetup):
             ", or use stream(lag=...), which keeps only the last rows",
         )
         return super().smooth(problem, settings, keep, lag, n_jobs)
-
-    @contextlib.contextmanager
-    def borrow(self) -> Iterator[Any]:
-        engine: Any
-        with super().borrow() as engine:
-            engine.forget_demands()
-            yield engine
 
     def check_live_smoothing(self) -> None:
         pass

@@ -24,6 +24,8 @@ class ModelSetup(Setup):
     `free` lists the model's parameters that become extra states.
     """
 
+    Q: Any
+    R: Any
     compact = False  # whether a diagonal Q, R or P0 is kept as a vector
     widest_prior = np.inf  # a cap on the default P0, in noise deviations
 
@@ -32,7 +34,7 @@ class ModelSetup(Setup):
         self.estimator = copy.copy(estimator)
         self.estimator._forget_end()
         Q, R = estimator._noise()
-        x0 = None if estimator.x0 is None else np.atleast_1d(as_finite("x0", estimator.x0))
+        x0: Any = None if estimator.x0 is None else np.atleast_1d(as_finite("x0", estimator.x0))
         model = RandomWalk() if estimator.model is None else estimator.model
         if shape.n_channels is None and estimator.model is None:
             shape = shape._replace(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.angles import wrap_columns
+from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels import simulate
 from estimkit._kernels.sweep import forward
@@ -54,8 +55,9 @@ def simulate_rows(
     n = system.n_states
     engine = _Simulator(system, Clock.of(setup.shape))
     s = engine.struct
-    dense = {name: np.diag(M) for name in "QR" if np.ndim(M := getattr(settings, name)) == 1}
-    tables = engine.wiring.load(settings.but(**dense), problem.steps)
+    tables = engine.wiring.load(
+        settings.but(Q=dense(settings.Q), R=dense(settings.R)), problem.steps
+    )
     starts = settings.x0
     if rng is not None:
         draws = rng.standard_normal((rows.n_series, n))

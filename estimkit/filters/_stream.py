@@ -13,6 +13,7 @@ from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit.filters._engine import Clock, Engine
 from estimkit.filters._problem import Problem
+from estimkit.filters._stream_lag import remember, smooth_back
 from estimkit.models._base import Shape
 from estimkit.models._wiring import Steps
 
@@ -52,9 +53,7 @@ class Stream:
         self._settings: Any = None
         self._row = 0  # rows finished
         self._predicted = False
-        self._waiting: list[
-            tuple[Any, Any, Any]
-        ] = []  # predictions asked for before the start is known
+        self._waiting: list[tuple[Any, Any, Any]] = []  # predictions before the start is known
         self._history: deque[dict[str, Array]] = deque(maxlen=(lag or 0) + 1)
         self.log_likelihood = 0.0
         self._engine: Engine | None = None
@@ -114,7 +113,7 @@ class Stream:
         self._predicted = False
         self._row += 1
         if self._lag is not None:
-            self._remember()
+            self._history.append(remember(self._started()))
 
     def _prepare_update(self, z: Any, u: Any) -> Array | None:
         if z is not None:
@@ -209,12 +208,13 @@ class Stream:
     def _has_past(self) -> bool:
         return self._row > 0 or self._predicted or self._resume
 
+    def _needs_dt(self) -> bool:
+        fitted_on = getattr(self._estimator, "_shape_", None)
+        return self._setup.dt is None and fitted_on is not None and fitted_on.stamped
+
     def _choose_path(self, has_past: bool = False) -> None:
         setup = self._setup
-        needs_dt = (
-            setup.dt is None and self._estimator._is_fitted() and self._estimator._shape_.stamped
-        )
-        plain = not (self._n_inputs or setup.has_stacks or needs_dt)
+        plain = not (self._n_inputs or setup.has_stacks or self._needs_dt())
         self._routine = plain and self._loaded_step == self._step and (has_past or self._has_past())
 
     def _set_inputs(self, u: Array | None) -> None:
@@ -234,11 +234,7 @@ class Stream:
             if dt < 0:
                 raise ValueError(f"Time runs backwards: t={t:g} comes after t={now[T]:g}.")
         elif dt is None:
-            if (
-                self._setup.dt is None
-                and self._estimator._is_fitted()
-                and self._estimator._shape_.stamped
-            ):
+            if self._needs_dt():
                 raise ValueError(
                     "fit was given time stamps and the model has no dt, so give dt or t."
                 )
@@ -333,36 +329,10 @@ class Stream:
             raise AttributeError("This stream has no 'lagged_cov'.")
         return smoothed["cov"]
 
-    def _remember(self) -> None:
-        engine = self._started()
-        backward = engine.backward()
-        names = (*backward.filtered, *backward.replayed)
-        self._history.append(
-            {"now": self._now.copy(), **{n: engine.outputs[n].copy() for n in names}}
-        )
-
     def _smooth_back(self) -> dict[str, Array]:
-        """Run the smoother over the remembered rows, on an engine of its own."""
         if self._lag is None or not self._history:
             raise AttributeError("A lagged estimate needs stream(lag=...), and one update.")
-        history = list(self._history)
-        with self._setup.borrow() as engine:
-            backward = engine.backward()
-
-            def recall(row: dict[str, Array], names: tuple[str, ...]) -> None:
-                for name in names:
-                    engine.outputs[name][...] = row[name]
-
-            recall(history[-1], backward.filtered)
-            backward.begin()
-            for back in range(1, len(history)):
-                engine.clock.now[:] = now = history[-back]["now"]
-                engine.load(self._settings, Steps(self._row - back, now[DT : DT + 1].copy))
-                recall(history[-back], backward.replayed)
-                recall(history[-back - 1], backward.filtered)
-                if status := backward.step():
-                    raise engine.failure(status, f"row {self._row - back} of the stream")
-            return {name: buffer.copy() for name, buffer in backward.first.items()}
+        return smooth_back(self._setup, self._settings, list(self._history), self._row)
 
     def _buffers(self, engine: Engine) -> dict[str, Array]:
         shown = {

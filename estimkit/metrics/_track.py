@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels.noise import both_noises
 from estimkit._kernels.sweep import forward
@@ -47,11 +48,6 @@ def require_one_model(problem: Problem) -> None:
         raise ValueError(
             "This metric needs a filter with one model, Q and R, such as ExtendedKalmanFilter."
         )
-
-
-def dense(covariance: Any) -> Any:
-    """Some filters keep a diagonal covariance as a vector."""
-    return np.diag(covariance) if np.ndim(covariance) == 1 else covariance
 
 
 def linearize_along(problem: Problem, states: Array, settings: Settings) -> Linearization:

@@ -8,24 +8,23 @@ import numpy as np
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from estimkit._data.checks import check_choice
-from estimkit._data.read import Roles, read_rows
+from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._engine import Setup
 from estimkit.filters._estimates import Sample
-from estimkit.filters._estimator import StateEstimator, all_or_nothing, is_fitted_name
+from estimkit.filters._estimator import all_or_nothing, is_fitted_name
 from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
 from estimkit.filters._gaussian_engine import GaussianEngine
 from estimkit.filters._kalman import KalmanFilter
-from estimkit.filters._members import shared_argument, shared_roles
+from estimkit.filters._members import DrivesFilters
 from estimkit.filters._steady_state import SteadyStateKalmanFilter
 from estimkit.models._wiring import Table
 from estimkit.tuners._base import starting_filter
 
 
 @dataclass(eq=False, repr=False)
-class AdaptiveTuner(MetaEstimatorMixin, StateEstimator):
+class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
     """`_fit` puts in `_learned_` the filter to start from, and whatever else comes from data."""
 
     estimator: Any = None
@@ -72,17 +71,6 @@ class AdaptiveTuner(MetaEstimatorMixin, StateEstimator):
             inner = inner.estimator
         return [self, inner]
 
-    def _roles(self) -> Roles:
-        return shared_roles(self._family())
-
-    def _continues(self) -> bool:
-        start = shared_argument("start", self._family(), "prior")
-        check_choice("start", start, ("prior", "fitted"))
-        return start == "fitted"
-
-    def _n_jobs(self) -> int | None:
-        return shared_argument("n_jobs", self._family())
-
     def _lacks(self) -> str | None:
         if hasattr(self.estimator, "_works_on"):
             return f"answer from {type(self.estimator).__name__}"
@@ -120,11 +108,6 @@ class AdaptiveTuner(MetaEstimatorMixin, StateEstimator):
         return self.best_estimator_.sample(
             n_steps, n_series=n_series, u=u, t=t, random_state=random_state
         )
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.requires_fit = self._lacks() is not None or self._continues()
-        return tags
 
 
 class WrappingSetup(Setup):

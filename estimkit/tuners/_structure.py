@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from estimkit._data.covariance import dense
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 
@@ -37,7 +38,7 @@ class Structure:
                 f'{name}_structure="scale", or leave "{name}" out of learn.'
             )
         guess = np.diag(guess) if self.compact else guess
-        given = np.diag(given) if np.ndim(given) == 1 else given
+        given = dense(given)
         self.labels = labels = _as_labels(
             f"{name}_structure", spec, guess if given is None else given
         )

@@ -9,6 +9,8 @@ from pathlib import Path
 import estimkit as ek
 
 RECORD = Path(__file__).with_suffix(".txt")
+# Users are handed these, and never make one.
+RESULTS = (ek.Estimates, ek.Stream, ek.metrics.Diagnosis, ek.metrics.ModelCheck)
 MODULES = (ek, ek.datasets, ek.metrics, ek.models, ek.plotting)
 
 
@@ -23,12 +25,13 @@ def _call(function):
 
 
 def _members(cls):
-    for name in dir(cls):
-        owner = next((base for base in cls.__mro__ if name in vars(base)), object)
+    arguments = () if cls in RESULTS else inspect.signature(cls).parameters
+    for name in sorted({*dir(cls), *inspect.get_annotations(cls)}):
+        owner = next((base for base in cls.__mro__ if name in vars(base)), cls)
         if name.startswith("_") or not owner.__module__.startswith("estimkit"):
             continue
-        member = getattr(cls, name)
-        if name.endswith("_request") or name in inspect.signature(cls).parameters:
+        member = getattr(cls, name, None)
+        if name.endswith("_request") or name in arguments:
             continue
         yield name + (_call(member) if callable(member) else "")
 
@@ -42,7 +45,7 @@ def lines():
             elif issubclass(thing, BaseException):
                 yield f"{path} is a {thing.__base__.__name__}"
             else:
-                yield path + ("" if thing in (ek.Estimates, ek.Stream) else _call(thing))
+                yield path + ("" if thing in RESULTS else _call(thing))
                 yield from (f"{path}.{member}" for member in _members(thing))
 
 

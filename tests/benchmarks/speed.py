@@ -122,13 +122,19 @@ def batches():
         yield Race(title, runs(s.simulated(200, 1000), family, names), {FASTEST: 2})
         threads = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
         yield Race(f"{title}, two threads", threads, {"one thread": 1.7})
+    s = scenarios.tracking().simulated(200, 1000)
+    s.Z[np.random.default_rng(0).random(s.Z.shape) < 0.05] = np.nan
+    threads = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
+    yield Race("the linear ones with gaps, two threads", threads, {"one thread": 1.7})
 
 
 def sizes():
-    for n, m, target in ((15, 6, 2), (100, 20, 1)):
-        s, title = scenarios.dense(n, m).simulated(STEPS), f"{n} states, {m} measurements"
+    # At 100 states, 10,000 covariances are 800 MB, and some peers keep ten such arrays.
+    for n, m, steps, target in ((15, 6, STEPS, 2), (100, 20, 2000, 1)):
+        title = f"{n} states, {m} measurements" + f", {steps:,} steps" * (steps != STEPS)
+        s = scenarios.dense(n, m).simulated(steps)
         yield Race(f"{title}, linear", runs(s, "linear", EVERY), {FASTEST: target})
-        s = scenarios.dense_nonlinear(n, m).simulated(STEPS)
+        s = scenarios.dense_nonlinear(n, m).simulated(steps)
         yield Race(f"{title}, EKF", runs(s, "extended", NONLINEAR), {FASTEST: target})
 
 

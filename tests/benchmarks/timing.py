@@ -49,10 +49,11 @@ class Race:
             name = min(peers, key=peers.get) if against == FASTEST else against
             ratio = peers[name] / self.seconds[OURS]
             wanted = "none" if target is None else f"{target:g}×"
+            wanted += " **missed**" * (ratio < (target or 0))
             yield (
                 f"| {self.title} | {show(self.seconds[OURS])} | {name}"
                 f"{' (fastest)' * (against == FASTEST)} | {show(peers[name])} | "
-                f"{ratio:.{0 if ratio > 20 else 1}f}× | {wanted}{' **missed**' * (ratio < (target or 0))} |"
+                f"{ratio:.{0 if ratio > 20 else 1}f}× | {wanted} |"
             )
 
 

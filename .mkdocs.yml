@@ -1,0 +1,39 @@
+site_name: estimkit
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - models.md
+  - filters.md
+  - data.md
+  - choosing-a-tuner.md
+  - diagnostics.md
+  - metrics.md
+  - scikit-learn.md
+  - migrating.md
+  - saving.md
+  - recordings.md
+  - papers.md
+  - performance.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            filters: ["!^_"]
+            heading_level: 3
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
