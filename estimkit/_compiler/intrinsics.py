@@ -1,15 +1,14 @@
-"""What Numba needs to know to use structs, call routines by address, and call BLAS."""
+"""What Numba needs to know to use structs, and to call routines by address."""
 
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import get_cython_function_address, intrinsic, models, register_model
+from numba.extending import intrinsic, models, register_model
 from numba.np.arrayobj import populate_array
 
 from estimkit._compiler.struct import ARRAY_KINDS, STRUCTS, Struct
@@ -116,78 +115,3 @@ def caster(struct: type[Struct]) -> Callable[[int], Any]:
         return StructType(struct.__name__)(types.int64), lambda c, b, s, args: args[0]
 
     return cast
-
-
-# Cached code refers to this name, which each process binds afresh.
-llvm.add_symbol("estimkit_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
-
-
-@intrinsic
-def gemm(typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any) -> Any:
-    """out = alpha A B + beta out. A and B are C-ordered matrices or their transposes."""
-    if out.layout != "C" or "A" in (A.layout, B.layout):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = ir.IntType(8).as_pointer()
-
-        def by_reference(value: Any) -> Any:
-            return builder.bitcast(cgutils.alloca_once_value(builder, value), pointer)
-
-        def size(value: Any) -> Any:
-            return by_reference(builder.trunc(value, ir.IntType(32)))
-
-        def describe(i: int) -> tuple[Any, Any, Any, list[Any]]:
-            kind = signature.args[i]
-            array = context.make_array(kind)(context, builder, args[i])
-            shape = cgutils.unpack_tuple(builder, array.shape, 2)
-            leading = shape[1 if kind.layout == "C" else 0]
-            at_least_one = builder.select(
-                builder.icmp_signed(">", leading, _WORD(0)), leading, _WORD(1)
-            )
-            flag = by_reference(ir.IntType(8)(ord("N" if kind.layout == "C" else "T")))
-            return flag, builder.bitcast(array.data, pointer), size(at_least_one), shape
-
-        # BLAS is column-major, so it is asked for outᵀ = Bᵀ Aᵀ.
-        (_, c, ldc, (rows, columns)), (op_a, a, lda, (_, inner)), (op_b, b, ldb, _) = map(
-            describe, range(3)
-        )
-        kind = ir.FunctionType(ir.VoidType(), [pointer] * 13)
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "estimkit_dgemm"),
-            [op_b, op_a, size(columns), size(rows), size(inner), by_reference(args[3]),
-             b, ldb, a, lda, by_reference(args[4]), c, ldc],
-        )  # fmt: skip
-        return context.get_dummy_value()
-
-    return types.none(out, A, B, types.float64, types.float64), generate
-
-
-LANES = 32
-
-
-@intrinsic
-def combine_lanes(typing_context: Any, out: Any, weights: Any, rows: Any) -> Any:
-    """out = weights @ rows, for C-ordered rows of `LANES` numbers. The sum stays in registers."""
-    if "A" in (out.layout, weights.layout) or rows.layout != "C":
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes, first = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)(0)
-        target, factors, source = (
-            context.make_array(kind)(context, builder, arg)
-            for kind, arg in zip(signature.args, args, strict=True)
-        )
-        total = cgutils.alloca_once_value(builder, lanes(None))
-        vectors = builder.bitcast(source.data, lanes.as_pointer())
-        with cgutils.for_range(builder, factors.nitems) as loop:
-            factor = builder.load(builder.gep(factors.data, [loop.index]))
-            one = builder.insert_element(lanes(None), factor, first)
-            every = builder.shuffle_vector(one, one, ir.VectorType(first.type, LANES)(None))
-            row = builder.load(builder.gep(vectors, [loop.index]), align=8)
-            term = builder.fmul(every, row, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        builder.store(builder.load(total), builder.bitcast(target.data, lanes.as_pointer()), 8)
-        return context.get_dummy_value()
-
-    return types.none(out, weights, rows), generate

@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import overload
 
 from estimkit._compiler import graph
-from estimkit._compiler.intrinsics import gemm
+from estimkit._compiler.products import gemm
 from estimkit._compiler.stage import OPTIONS, kernel
 from estimkit._data.types import Array
 

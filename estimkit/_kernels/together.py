@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from estimkit._compiler.intrinsics import LANES, combine_lanes
+from estimkit._compiler.products import LANES, combine_lanes
 from estimkit._compiler.stage import Stage, kernel
 from estimkit._compiler.struct import Matrix, Struct, Vector
 from estimkit._kernels.linalg import copy_vector

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimkit._compiler.intrinsics import LANES
+from estimkit._compiler.products import LANES
 from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.types import Array
 from estimkit._kernels.linalg import LOG_2PI
