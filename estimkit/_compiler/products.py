@@ -109,11 +109,11 @@ def gemm(typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any) -
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        arrays = zip(_arrays(context, builder, signature, args), (out, A, B), strict=True)
-        c, a, b = (
-            _Operand(array.data, *cgutils.unpack_tuple(builder, array.shape, 2), kind.layout == "F")
-            for array, kind in arrays
-        )
+        def operand(array: Any, kind: Any) -> _Operand:
+            rows, columns = cgutils.unpack_tuple(builder, array.shape, 2)
+            return _Operand(array.data, rows, columns, kind.layout == "F")
+
+        c, a, b = map(operand, _arrays(context, builder, signature, args), (out, A, B))
         fits = (builder.icmp_signed("<=", n, _WORD(_SMALL)) for n in (a.rows, b.rows, b.columns))
         with builder.if_else(functools.reduce(builder.and_, fits)) as (small, large):
             with small:

@@ -146,11 +146,13 @@ def contradicts(s: Gaussian) -> bool:
 
 @kernel
 def has_settled(s: Gaussian) -> bool:
+    """Whether the covariance changed by no more than rounding, which grows with its size."""
     P, last = s.measurement.P_post, s.P_last
+    limit = SETTLED_WITHIN**2 * max(1.0, len(P) / 16)
     for i in range(len(P)):
         for j in range(i + 1):
             change = P[i, j] - last[i, j]
-            if change * change > SETTLED_WITHIN**2 * P[i, i] * P[j, j]:
+            if change * change > limit * P[i, i] * P[j, j]:
                 return False
     return True
 

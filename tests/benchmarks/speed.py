@@ -113,6 +113,12 @@ def em():
     )
 
 
+def two_threads(title, s):
+    # On a shared host both cores are seldom undisturbed at once, so the best takes more turns.
+    both = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
+    return Race(f"{title}, two threads", both, {"one thread": 1.7}, rounds=80)
+
+
 def batches():
     for family, s, names in (
         ("linear", scenarios.tracking(), "simdkalman dynamax kalman-py"),
@@ -120,12 +126,10 @@ def batches():
     ):
         title = f"1,000 series of 200 steps, {family}"
         yield Race(title, runs(s.simulated(200, 1000), family, names), {FASTEST: 2})
-        threads = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
-        yield Race(f"{title}, two threads", threads, {"one thread": 1.7})
+        yield two_threads(title, s)
     s = scenarios.tracking().simulated(200, 1000)
     s.Z[np.random.default_rng(0).random(s.Z.shape) < 0.05] = np.nan
-    threads = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
-    yield Race("the linear ones with gaps, two threads", threads, {"one thread": 1.7})
+    yield two_threads("the linear ones with gaps", s)
 
 
 def sizes():

@@ -8,7 +8,7 @@ import numpy as np
 OURS, FASTEST = "estimkit", "the fastest peer"
 # dynamax adds 1e-9 to each diagonal that it factors, where a variance here can be 1e-4.
 TOLERANCES = {"dynamax": 1e-4}
-ROUNDS, SECONDS_A_TURN = 5, 0.15
+SECONDS_A_TURN = 0.15
 
 
 def assert_agree(ours, theirs, tolerance):
@@ -24,6 +24,7 @@ class Race:
     runs: dict
     targets: dict
     check: object = assert_agree
+    rounds: int = 5
     seconds: dict = field(default_factory=dict)
 
     def run(self):
@@ -37,7 +38,7 @@ class Race:
         del ours, result
         self.seconds = dict.fromkeys(self.runs, np.inf)
         # Turns alternate, so a change in the machine's speed reaches every contender.
-        for turn in range(ROUNDS):
+        for turn in range(self.rounds):
             for name, function in self.runs.items():
                 if turn < 2 or self.seconds[name] < 1:
                     self.seconds[name] = min(self.seconds[name], _best(function))
