@@ -56,12 +56,12 @@ class CombinedKalmanFilter(GaussianFilter):
     combined filter that Bizup and Brown study, under either `linearization`. Each channel's
     innovation and gain are those of its own stage, and the stages' noises must be uncorrelated.
 
+    It takes the arguments of `KalmanFilter`, except `outliers` and a diffuse `P0`.
+
     Parameters
     ----------
     second_stage : list of str or int, default=(-1,)
         The channels of the second stage. The last is a radar's range rate.
-
-    It takes the arguments of `KalmanFilter`, except `outliers` and a diffuse `P0`.
 
     Examples
     --------

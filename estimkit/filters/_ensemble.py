@@ -37,6 +37,10 @@ class EnsembleKalmanFilter(BaseFilter):
     more than 64 states or channels it forms no square matrix over them unless one is given (`Q`,
     `R` or `P0` as a matrix or function) or asked for (`cov`, `gain`, `forecast`, `sample`).
 
+    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and has its attributes;
+    above 64 states or channels, a diagonal `Q_`, `R_` or `P0_` is a vector. Its `Estimates`
+    also have `members`.
+
     Parameters
     ----------
     n_members : int, default=100
@@ -48,10 +52,6 @@ class EnsembleKalmanFilter(BaseFilter):
         for the spread that a small ensemble loses. A row with no measurement adds none.
     random_state : int or numpy generator, optional
         An integer gives the same results on every call, whatever `n_jobs` is.
-
-    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and has its attributes;
-    above 64 states or channels, a diagonal `Q_`, `R_` or `P0_` is a vector. Its `Estimates`
-    also have `members`.
 
     Examples
     --------

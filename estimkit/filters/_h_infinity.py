@@ -49,6 +49,9 @@ class HInfinityFilter(GaussianFilter):
     the energy of the errors in `predicted_mean`, weighted by W, is then below γ² times the energy
     of the disturbances, weighted by the inverses of P0, Q and R. A nonlinear model is linearised.
 
+    It takes the arguments of `KalmanFilter`, except `square_root`, `outliers`,
+    `smoother_iterations` and a diffuse `P0`.
+
     Parameters
     ----------
     gamma : float, optional
@@ -56,9 +59,6 @@ class HInfinityFilter(GaussianFilter):
         limit. The default is no bound, which is the Kalman filter.
     error_weights : array of shape (n_states,), optional
         The diagonal of W. The default is the identity.
-
-    It takes the arguments of `KalmanFilter`, except `square_root`, `outliers`,
-    `smoother_iterations` and a diffuse `P0`.
 
     Examples
     --------

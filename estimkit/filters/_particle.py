@@ -36,6 +36,10 @@ class ParticleFilter(BaseFilter):
     gains the log-likelihood of the measurement. `smooth` samples whole tracks backwards, at a
     cost in proportion to the number of particles.
 
+    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and has its attributes.
+    The default `P0` is three noise deviations wide, so that the particles can cover it. Its
+    `Estimates` also have `effective_sample_size`, `particles` and `weights`, and no `gain`.
+
     Parameters
     ----------
     n_particles : int, default=1000
@@ -54,10 +58,6 @@ class ParticleFilter(BaseFilter):
         are the particles' own ancestries.
     random_state : int or numpy generator, optional
         An integer gives the same results on every call, whatever `n_jobs` is.
-
-    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and has its attributes.
-    The default `P0` is three noise deviations wide, so that the particles can cover it. Its
-    `Estimates` also have `effective_sample_size`, `particles` and `weights`, and no `gain`.
 
     Examples
     --------

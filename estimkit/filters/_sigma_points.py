@@ -39,6 +39,8 @@ class UnscentedKalmanFilter(GaussianFilter):
 
     The points are drawn afresh after the process noise is added.
 
+    It also takes the arguments of `KalmanFilter`.
+
     Parameters
     ----------
     alpha : float, default=1.0
@@ -46,8 +48,6 @@ class UnscentedKalmanFilter(GaussianFilter):
     beta : float, default=2.0
         Extra weight on the centre in the covariance; 2 is best for a Gaussian.
     kappa : float, default=0.0
-
-    It also takes the arguments of `KalmanFilter`.
 
     Examples
     --------
@@ -101,12 +101,12 @@ class CubatureQuadratureKalmanFilter(GaussianFilter):
     With the generalised Gauss-Laguerre nodes λ and weights A for ``n / 2 - 1``, the points are
     ``±sqrt(2 λ) eᵢ`` and their weights ``A / (2 n Γ(n / 2))``.
 
+    It also takes the arguments of `KalmanFilter`.
+
     Parameters
     ----------
     order : int, default=2
         The number of radii. Order 1 is the cubature filter.
-
-    It also takes the arguments of `KalmanFilter`.
 
     Examples
     --------
@@ -149,13 +149,13 @@ class RiskSensitiveCQKF(CubatureQuadratureKalmanFilter):
 class GaussHermiteKalmanFilter(GaussianFilter):
     """The filter on a full grid of Gauss-Hermite points, after Ito and Xiong.
 
+    It also takes the arguments of `KalmanFilter`.
+
     Parameters
     ----------
     order : int, default=3
         Points along each axis; exact for polynomials of degree ``2 * order - 1`` in each state.
         There are ``order ** n_states`` in all, and more than 100,000 are refused.
-
-    It also takes the arguments of `KalmanFilter`.
 
     Examples
     --------
@@ -182,12 +182,12 @@ class GaussHermiteKalmanFilter(GaussianFilter):
 class CentralDifferenceKalmanFilter(GaussianFilter):
     """The second-order divided difference filter of Nørgaard, Poulsen and Ravn.
 
+    It also takes the arguments of `KalmanFilter`.
+
     Parameters
     ----------
     interval : float, default=sqrt(3)
         How many deviations from the mean the differences reach. At least 1.
-
-    It also takes the arguments of `KalmanFilter`.
 
     Examples
     --------

@@ -109,12 +109,12 @@ class SteadyStateKalmanFilter(GaussianFilter):
     ``[g, h / dt, 2 k / dt²]`` is the g-h-k filter. The covariances are the true ones under that
     gain, through gaps too. By default P0 is their steady value.
 
+    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and ``outliers="gate"``.
+
     Parameters
     ----------
     gain : array of shape (n_states, n_channels), optional
         A vector will do for one channel.
-
-    It takes the arguments of `KalmanFilter` from `model` to `n_jobs`, and ``outliers="gate"``.
 
     Attributes
     ----------

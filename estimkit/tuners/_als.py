@@ -40,6 +40,8 @@ class ALS(Learner):
     linearised as its filter does, and a `noise` function must be linear in Q. It warns when no
     amount of data could tell the free entries apart.
 
+    It also takes the arguments of `MaximumLikelihood`, up to `verbose`.
+
     Parameters
     ----------
     learn : list of str, default=("Q", "R")
@@ -49,17 +51,14 @@ class ALS(Learner):
     tol : float, default=1e-6
         Stop when a new fit lowers the weighted sum of squares by less than this.
 
-    The other arguments are those of `MaximumLikelihood`, up to `verbose`.
-
     Attributes
     ----------
     identifiable_ : bool
         False if other values of the free entries would fit just as well.
     n_identifiable_ : int
         How many combinations of the free entries the autocovariances determine.
-
-    It also has `best_estimator_`, `best_params_`, `Q_`, `R_`, `x0_`, `P0_`, `history_`, `n_iter_`
-    and `converged_`.
+    best_estimator_, best_params_, Q_, R_, x0_, P0_, history_, n_iter_, converged_
+        As for `MaximumLikelihood`.
 
     Examples
     --------

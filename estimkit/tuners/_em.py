@@ -37,6 +37,8 @@ class EM(Learner):
     filter does, and the likeliest iterate is kept. A model's parameters take a scoring step on
     the likelihood itself in each iteration. A `noise` function must be linear in Q.
 
+    It also takes the arguments of `MaximumLikelihood`, up to `verbose`.
+
     Parameters
     ----------
     learn : list of str, default=("Q", "R", "params")
@@ -48,16 +50,15 @@ class EM(Learner):
     tol : float, default=1e-5
         Stop when three iterations in a row each add less than this to the log-likelihood.
 
-    The other arguments are those of `MaximumLikelihood`, up to `verbose`.
-
     Attributes
     ----------
     F_, H_ : arrays
         If they are learned.
     log_likelihood_ : float
-
-    It also has `best_estimator_`, `best_params_`, `Q_`, `R_`, `x0_`, `P0_`, `params_`,
-    `params_std_`, `params_cov_`, `params_corr_`, `history_`, `n_iter_` and `converged_`.
+    best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, params_std_, params_cov_
+        As for `MaximumLikelihood`.
+    params_corr_, history_, n_iter_, converged_
+        As for `MaximumLikelihood`.
 
     Examples
     --------

@@ -79,8 +79,8 @@ class QCompSearch(BaseTuner):
         function, its scale), "R" if it is a matrix, and "score": minus the miss of `tradeoff`.
     converged_ : bool
         Whether the crossing was found.
-
-    It also has `best_estimator_`, `best_params_`, `R_`, `x0_`, `P0_` and `n_iter_`.
+    best_estimator_, best_params_, R_, x0_, P0_, n_iter_
+        As for `MaximumLikelihood`.
 
     Examples
     --------

@@ -46,6 +46,9 @@ class RRR(Learner):
     As in the paper, an `x0` that is given and not learned is taken as exact after the first pass,
     unless the first rows plainly contradict it. Otherwise each series' start is estimated too.
 
+    It also takes the arguments of `MaximumLikelihood`, up to `verbose`. To hold entries of Q at
+    zero, give them as zero in the filter's Q, or as False in `Q_structure`.
+
     Parameters
     ----------
     learn : list of str, default=("Q", "R", "params")
@@ -64,9 +67,6 @@ class RRR(Learner):
         logarithm has a slope this large in the log-likelihood. With Mohamed-Schwarz or
         Myers-Tapley, a variance must instead change by less than this fraction.
 
-    The other arguments are those of `MaximumLikelihood`, up to `verbose`. To hold entries of Q at
-    zero, give them as zero in the filter's Q, or as False in `Q_structure`.
-
     Attributes
     ----------
     history_ : dict of arrays
@@ -75,9 +75,10 @@ class RRR(Learner):
         the number of channels. "J6", "J7" and "J8" are the same for the EM, DSDT and Myers-Tapley
         samples of the process noise. "J4" is the mean squared distance to the noise-free
         trajectory, infinite if that blows up, and "J5" is J1 plus the mean of ``log det S``.
-
-    It also has `best_estimator_`, `best_params_`, `Q_`, `R_`, `x0_`, `P0_`, `params_`,
-    `params_std_`, `params_cov_`, `params_corr_`, `n_iter_` and `converged_`.
+    best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, params_std_, params_cov_
+        As for `MaximumLikelihood`.
+    params_corr_, n_iter_, converged_
+        As for `MaximumLikelihood`.
 
     Examples
     --------

@@ -33,6 +33,8 @@ class ScoreSearch(Learner):
     tries each of Q and R at several powers of ten, and climbs from the best. A score such as the
     RMSE cannot see a factor common to Q and R; that factor is then set from the innovations.
 
+    `learn`, `Q_structure`, `R_structure`, `bounds` and `verbose` are as for `MaximumLikelihood`.
+
     Parameters
     ----------
     estimator : filter or tuner, optional
@@ -52,16 +54,13 @@ class ScoreSearch(Learner):
     n_jobs : int, optional
         Workers for the candidates, on joblib's active backend.
 
-    `learn`, `Q_structure`, `R_structure`, `bounds` and `verbose` are as for `MaximumLikelihood`.
-
     Attributes
     ----------
     best_score_ : float
     history_ : dict of arrays
         "score", "Q", "R" and "params" at the start and after each step.
-
-    It also has `best_estimator_`, `best_params_`, `Q_`, `R_`, `x0_`, `P0_`, `params_`, `n_iter_`
-    and `converged_`.
+    best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, n_iter_, converged_
+        As for `MaximumLikelihood`.
 
     Examples
     --------
