@@ -54,6 +54,7 @@ class Matched(Struct):
     excess: Matrix  # this row's sample, less what the filter expected of it
     seen: Vector
     weights: Vector  # for each row of the sample, which take its units away
+    balanced: Vector  # the same, for this row
 
     # The normal equations, as one vector: the right side, and then the matrix or its diagonal.
     latest: Vector
@@ -175,6 +176,7 @@ def sample_Q(s: Matching) -> None:
         for b in range(a + 1):
             drop = 0.0 if s.residual_form else link.P[a, b] - link.P_post[a, b]
             c.excess[a, b] = d[a] * d[b] - drop
+    balance(c, link.P)
 
 
 @kernel
@@ -195,6 +197,7 @@ def sample_R(s: Matching) -> None:
         for b in range(a + 1):
             c.excess[a, b] += e[a] * e[b]
     add_slopes(c, c.matrix, 1.0)
+    copy_vector(c.balanced, c.weights)
 
 
 @kernel
@@ -213,6 +216,31 @@ def forget_entries(c: Matched) -> None:
 
 
 @kernel
+def share_theta(c: Matched, a: int, b: int) -> bool:
+    """Whether two variances depend on the same θ."""
+    if not c.coupled:
+        return c.scaled != 0 or c.labels[a, a] == c.labels[b, b]
+    n, shared = len(c.excess), False
+    for j in range(len(c.theta)):
+        shared |= c.slopes[a * n + a, j] * c.slopes[b * n + b, j] != 0.0
+    return shared
+
+
+@kernel
+def balance(c: Matched, P: Array) -> None:
+    """Weigh variances that share a θ against each other by the present P, not the first row's.
+
+    A narrow P0, or a long gap, would favour a position over its velocity, and the position's far
+    noisier samples would then make θ swing.
+    """
+    for a in range(len(P)):
+        c.balanced[a] = c.weights[a]
+        for b in range(len(P)):
+            if b != a and c.seen[a] and c.seen[b] and share_theta(c, a, b):
+                c.balanced[a] = min(c.balanced[a], c.weights[b] * P[b, b] / P[a, a])
+
+
+@kernel
 def gather(c: Matched) -> bool:
     """This row's terms of the normal equations; says whether it has any."""
     n, p, terms = len(c.excess), len(c.theta), c.latest
@@ -222,7 +250,7 @@ def gather(c: Matched) -> bool:
         for b in range(a + 1):
             if not (c.seen[a] and c.seen[b]):
                 continue
-            weight = c.weights[a] * c.weights[b] * (1.0 if a == b else 2.0)
+            weight = c.balanced[a] * c.balanced[b] * (1.0 if a == b else 2.0)
             sample, slopes = c.excess[a, b] + c.explained[a, b], c.slopes[a * n + b]
             if c.coupled:
                 for j in range(p):

@@ -1,12 +1,15 @@
 """Learning Q and R online, by matching covariances."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from estimkit._data.checks import check_choice, check_count, check_number
+from estimkit._data.errors import FilterError
 from estimkit._data.rows import Rows
 from estimkit._kernels.sweep import DT
 from estimkit.filters._base import as_shown
@@ -22,6 +25,7 @@ from estimkit.tuners._structure import Structure
 from estimkit.tuners._unknowns import read_learn
 
 _METHODS = ("myers-tapley", "mohamed-schwarz", "sage-husa")
+_ADRIFT = 0.1  # log-likelihood lost for each measurement; a noisy window loses far less
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,8 +48,10 @@ class CovarianceMatching(AdaptiveTuner):
     which are those that bring a variance a fifth below its lowest so far.
 
     All three match only the size of the innovations. That determines R given Q, or as many
-    entries of Q as the channels show given R. If both are learned, how they share the
-    innovations depends on where they start; `MaximumLikelihood` separates them.
+    entries of Q as the channels show given R. Learn only one of them if you can. With both, how
+    they share the innovations depends on the start, and wanders; `MaximumLikelihood` separates
+    them. Mohamed and Schwarz's Q is biased unless the transition leaves P unchanged. `fit` warns
+    if the data are plainly less likely with adapting than without.
 
     Parameters
     ----------
@@ -152,6 +158,24 @@ class CovarianceMatching(AdaptiveTuner):
             found[role] = structure.from_thetas(self._end_.state[f"{role}.theta"].mean(axis=0))
         Q = as_shown(inner.system.Q_form.convert(found["Q"]))
         self._keep_best(problem.rows, Q=Q, R=as_shown(found["R"]))
+        if _is_adrift(problem):
+            warnings.warn(
+                "CovarianceMatching predicts the data worse than the filter it started from. "
+                'Try learn="R" or learn="Q" alone, a longer memory, another method, or '
+                "MaximumLikelihood.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+
+def _is_adrift(problem: Problem) -> bool:
+    """Whether adapting predicts the data plainly worse than keeping the first Q and R."""
+    try:
+        fixed = Problem(problem.setup.inner, problem.rows).run().log_likelihood.sum()
+    except FilterError:
+        return False
+    lost = fixed - problem.run().log_likelihood.sum()
+    return bool(lost > _ADRIFT * np.count_nonzero(~np.isnan(problem.rows.z)))
 
 
 def _check_noise(setup: GaussianSetup, structure: Structure) -> None:

@@ -96,7 +96,7 @@ class MatchingEngine(Engine):
             change=np.zeros((p, 1)),
             work=np.zeros((2, max(p, k))),
             **{name: np.zeros(p) for name in ("theta", "fitted", "counts")},
-            **{name: np.zeros(n) for name in ("seen", "weights")},
+            **{name: np.zeros(n) for name in ("seen", "weights", "balanced")},
             **{name: np.zeros((n, n)) for name in ("explained", "excess")},
             **{name: np.zeros(size) for name in ("latest", "total", "lap")},
         )

@@ -1,7 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from support import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
@@ -183,6 +186,21 @@ def test_a_stream_takes_a_lag_and_a_rows_own_R():
         live.update(z, R=2 * S.R)
     only_Q = matching(learn="Q").set_params(estimator__R=2 * S.R)
     assert_close(live.lagged_mean, only_Q.smooth(S.Z).mean[-4])
+
+
+@pytest.mark.parametrize("P0", [0.0, 0.1, 10.0])
+def test_right_values_stay_about_right_or_it_warns(P0):
+    model = ConstantVelocity(2, dt=1.0)
+    right = ek.KalmanFilter(model, Q=[0.05, 0.2], R=[4.0, 1.0], x0=np.zeros(4), P0=P0)
+    states, Z = right.sample(2000, n_series=5, random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        steady = ek.CovarianceMatching(right).fit(Z)
+    assert steady.score(Z, states) > 1.2 * right.score(Z, states)
+    with pytest.warns(ConvergenceWarning, match="worse than the filter it started") as caught:
+        biased = ek.CovarianceMatching(right, method="mohamed-schwarz").fit(Z)
+    assert caught[0].filename == __file__
+    assert biased.score(Z, states) < 1.5 * right.score(Z, states)
 
 
 def test_tuners_nest_both_ways():
