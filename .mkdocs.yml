@@ -1,6 +1,7 @@
 site_name: estimkit
 theme:
   name: readthedocs
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn

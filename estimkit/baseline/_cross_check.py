@@ -46,12 +46,12 @@ def cross_check(estimator: Any, X: Any, *, u: Any = None, t: Any = None) -> Cros
     state has in the run, or to its standard deviation at that row if that is larger. One in a
     covariance is relative to the two states' standard deviations at that row.
 
+    `X`, `u` and `t` are as for a filter's `fit`.
+
     Parameters
     ----------
     estimator : filter or fitted tuner
         Any that `FilterPyBaseline` covers.
-    X, u, t
-        As for a filter's `fit`.
 
     Returns
     -------

@@ -102,12 +102,12 @@ def make_aircraft(
     density, sampling rate and manoeuvre (elevator pulses during a full roll) are this library's,
     and the angle of attack in the kinematic terms is the state rather than its measurement.
 
+    `Q`, `R`, `n_series` and `random_state` are as for `make_spring`.
+
     Parameters
     ----------
     n_steps : int, default=400
         The manoeuvre repeats every 400 steps.
-    Q, R, n_series, random_state
-        As for `make_spring`.
 
     Returns
     -------

@@ -48,6 +48,8 @@ def make_radar_track(
     bearing and range rate to 100 ft, 0.6° and 2.5 knots, as in section 4.5 of Bizup and Brown,
     "The over-extended Kalman filter - don't use it!".
 
+    `n_series` and `random_state` are as for `make_spring`.
+
     Parameters
     ----------
     n_steps : int, default=60
@@ -58,8 +60,6 @@ def make_radar_track(
         The random acceleration over each scan, in g.
     cartesian : bool, default=False
         Convert range and bearing to x and y. `R` is then a stack, as for `make_ballistic`.
-    n_series, random_state
-        As for `make_spring`.
 
     Returns
     -------

@@ -26,6 +26,9 @@ class IMM(BaseBank):
     `filter` gives the modes' `probabilities`, of shape (n_steps, n_filters). There is no
     smoother.
 
+    `measurements`, `inputs`, `time`, `series`, `start` and `n_jobs` are as for `KalmanFilter`. Each
+    may be given to the members instead.
+
     Parameters
     ----------
     estimators : list of Gaussian filters
@@ -38,8 +41,6 @@ class IMM(BaseBank):
         Longer steps take its powers, with straight lines between them.
     prior : array of shape (n_filters,), optional
         The probabilities one step before the first row, up to a factor. The default is equal.
-    measurements, inputs, time, series, start, n_jobs
-        As for `KalmanFilter`. Each may be given to the members instead.
 
     Attributes
     ----------

@@ -20,6 +20,9 @@ class MMAE(BaseBank):
     `filter` and `smooth` give `probabilities`, of shape (n_steps, n_filters). Those from
     `smooth` take in the later rows too.
 
+    `measurements`, `inputs`, `time`, `series`, `start` and `n_jobs` are as for `KalmanFilter`. Each
+    may be given to the members instead.
+
     Parameters
     ----------
     estimators : list of filters
@@ -31,8 +34,6 @@ class MMAE(BaseBank):
         The mean and covariance of the mixture, or those of the most probable member.
     prior : array of shape (n_filters,), optional
         The probabilities before the first row, up to a factor. The default is equal ones.
-    measurements, inputs, time, series, start, n_jobs
-        As for `KalmanFilter`. Each may be given to the members instead.
 
     Attributes
     ----------

@@ -11,12 +11,13 @@ from estimkit.metrics._runs import elapsed, errors_of, mean_by_step, problem_of,
 def rmse_over_time(estimator: Any, X: Any, y: Any, *, u: Any = None, t: Any = None) -> Array:
     """The root mean squared error at each step, across Monte Carlo runs.
 
+    `X`, `u` and `t` are as for a filter's `fit`. Each series is one run, and their lengths may
+    differ.
+
     Parameters
     ----------
     estimator : filter
         Or a fitted tuner, or a fitted pipeline or search that ends in one.
-    X, u, t
-        As for a filter's `fit`. Each series is one run, and their lengths may differ.
     y : array or frame
         The true states, as for a filter's `score`: angles are compared on the circle, NaN is
         skipped, and columns are matched by name or else are the first states.

@@ -56,10 +56,11 @@ def cramer_rao_bound(
     It ignores what a Q or R that depends on the state reveals of the state. In directions where Q
     is zero it uses the runs' mean Jacobian, which is exact only if they share it.
 
+    `estimator`, `X`, `u` and `t` are as for `rmse_over_time`. X says which measurements are
+    missing.
+
     Parameters
     ----------
-    estimator, X, u, t
-        As for `rmse_over_time`. X says which measurements are missing.
     y : array or frame, optional
         Every true state at every row. The default takes the filter's estimates in their place.
 
@@ -114,10 +115,10 @@ def observability(
     combination of states that the measurements barely see there. The values depend on the units
     of the states and the channels. A missing measurement sees nothing.
 
+    `estimator`, `X`, `y`, `u` and `t` are as for `cramer_rao_bound`.
+
     Parameters
     ----------
-    estimator, X, y, u, t
-        As for `cramer_rao_bound`.
     horizon : int, optional
         How many blocks the matrix has. The default is the number of states.
 

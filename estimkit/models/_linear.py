@@ -25,6 +25,8 @@ class LinearModel(BaseModel):
     Each matrix may be a stack with one matrix a row, or a function that names any of `u`, `t`,
     `dt` and the entries of `params`.
 
+    `dt`, `params`, `hold`, `noise`, `angle_states` and `angle_measurements` are as for `Model`.
+
     Parameters
     ----------
     F : array of shape (n_states, n_states), stack or callable
@@ -34,8 +36,6 @@ class LinearModel(BaseModel):
         The names of the states.
     continuous : bool, default=False
         Read the model as ``x' = F x + B u``, and step it by the exact matrix exponential.
-    dt, params, hold, noise, angle_states, angle_measurements
-        As for `Model`.
 
     Examples
     --------

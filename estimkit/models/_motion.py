@@ -218,10 +218,7 @@ class CoordinatedTurn(BaseModel):
     `Q` has shape (3, 3): the acceleration in x and in y, and the turn rate's change. The noise
     is that of straight motion, as is usual.
 
-    Parameters
-    ----------
-    dt, sensor, noise
-        As for `ConstantVelocity`.
+    `dt`, `sensor` and `noise` are as for `ConstantVelocity`.
 
     Examples
     --------

@@ -49,6 +49,9 @@ class OAE(AdaptiveTuner):
     later ones, and a stream answers that many rows late. The trailing window is causal. With
     either, q is chosen after the row is seen, so the log-likelihood flatters the filter.
 
+    `measurements`, `time`, `series`, `start` and `n_jobs` are as for `KalmanFilter`. Each may be
+    given to the estimator instead.
+
     Parameters
     ----------
     estimator : Gaussian filter or tuner, optional
@@ -73,8 +76,6 @@ class OAE(AdaptiveTuner):
     R : scalar or vector, optional
         The measurement noise, unless the estimator has it. By default `fit` estimates it from
         the median size of the data's fourth differences.
-    measurements, time, series, start, n_jobs
-        As for `KalmanFilter`. Each may be given to the estimator instead.
 
     Attributes
     ----------
