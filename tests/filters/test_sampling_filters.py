@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
-from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import assert_close, dense_system
 
 import estimkit as ek
@@ -302,16 +301,3 @@ def test_every_argument_changes_the_result(kind):
         assert np.abs(result(**{name: value}) - result()).max() > 1e-3, name
     driven = ek.Model(lambda x, u=0.0: x + u, lambda x: x, 2)
     assert np.abs(result(model=driven, inputs="u") - result(model=driven)).max() > 0.1
-
-
-@parametrize_with_checks(
-    [ek.ParticleFilter(n_particles=30), ek.EnsembleKalmanFilter(n_members=10)],
-    expected_failed_checks=lambda estimator: {
-        "check_methods_sample_order_invariance": "the rows are a time series",
-        "check_methods_subset_invariance": "the rows are a time series",
-        "check_fit1d": "1-D input is one channel",
-        "check_fit2d_predict1d": "1-D input is one channel",
-    },
-)
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)

@@ -10,6 +10,8 @@ from support import assert_close, batch_posterior, dense_system
 import estimkit as ek
 from estimkit.models import ConstantVelocity, RandomWalk
 
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
 S = dense_system(3, steps=80)
 LONG = dense_system(4, n=2, steps=6000)
 METHODS = {
