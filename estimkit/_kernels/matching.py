@@ -219,7 +219,7 @@ def forget_entries(c: Matched) -> None:
 def share_theta(c: Matched, a: int, b: int) -> bool:
     """Whether two variances depend on the same θ."""
     if not c.coupled:
-        return c.scaled != 0 or c.labels[a, a] == c.labels[b, b]
+        return c.scaled != 0 or (c.labels[a, a] >= 0 and c.labels[a, a] == c.labels[b, b])
     n, shared = len(c.excess), False
     for j in range(len(c.theta)):
         shared |= c.slopes[a * n + a, j] * c.slopes[b * n + b, j] != 0.0
