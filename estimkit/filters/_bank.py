@@ -16,7 +16,7 @@ from estimkit.filters._bank_engine import BankOptions, BankSetup
 from estimkit.filters._engine import Setup
 from estimkit.filters._estimator import StateEstimator
 from estimkit.filters._members import DrivesFilters
-from estimkit.filters._problem import Problem
+from estimkit.filters._problem import Pass, Problem
 from estimkit.models._base import Shape
 
 
@@ -101,7 +101,7 @@ class BaseBank(DrivesFilters):
             for each in self.estimators_
         ]
 
-    def _describe_fit(self, problem: Problem) -> None:
+    def _describe_fit(self, problem: Problem, result: Pass) -> None:
         ends = self._end_.state["probabilities"]
         self.probabilities_ = (ends[0] if problem.rows.form == "single" else ends).copy()
 

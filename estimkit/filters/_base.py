@@ -16,7 +16,7 @@ from estimkit._data.types import Column
 from estimkit.filters._engine import shape_of
 from estimkit.filters._estimates import Sample
 from estimkit.filters._estimator import StateEstimator
-from estimkit.filters._problem import Problem
+from estimkit.filters._problem import Pass, Problem
 from estimkit.filters._simulate import simulate_rows
 from estimkit.models._base import BaseModel
 
@@ -55,7 +55,7 @@ class BaseFilter(StateEstimator):
                 problem.settings.R,
             )
 
-    def _describe_fit(self, problem: Problem) -> None:
+    def _describe_fit(self, problem: Problem, result: Pass) -> None:
         settings = problem.settings
         self.Q_, self.R_ = as_shown(settings.Q), as_shown(settings.R)
         self.x0_, self.P0_ = (

@@ -21,7 +21,7 @@ from estimkit._data.types import Array
 from estimkit.filters._engine import Setup, shape_of
 from estimkit.filters._estimates import Estimates, Forecast
 from estimkit.filters._forecast import extend
-from estimkit.filters._problem import Problem
+from estimkit.filters._problem import Pass, Problem
 from estimkit.filters._results import estimate, filtered_means
 from estimkit.filters._stream import Stream
 from estimkit.filters._timeline import End
@@ -76,8 +76,8 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
     def _fit(self, rows: Rows) -> None:
         """Put in `_learned_` whatever `_make_setup` needs from the data."""
 
-    def _describe_fit(self, problem: Problem) -> None:
-        """Set the other fitted attributes."""
+    def _describe_fit(self, problem: Problem, result: Pass) -> None:
+        """Set the other fitted attributes. `result` is the pass that `fit` has made."""
 
     def _filter(self) -> "StateEstimator":
         """The estimator that does the work. A tuner gives its tuned filter."""
@@ -168,8 +168,9 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         with all_or_nothing(self):
             self._fit(rows)
             problem = self._problem_of(rows)
-            self._end_ = problem.end_of(problem.run(n_jobs=self._n_jobs(), keep_end=True))
-            self._describe_fit(problem)
+            result = problem.run(n_jobs=self._n_jobs(), keep_end=True)
+            self._end_ = problem.end_of(result)
+            self._describe_fit(problem, result)
             self.backend_ = problem.setup.backend
             self.state_names_ = problem.setup.state_names
             self.n_features_in_ = rows.n_features

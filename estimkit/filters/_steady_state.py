@@ -19,7 +19,7 @@ from estimkit.filters._failures import explain
 from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
 from estimkit.filters._gaussian_engine import GaussianEngine
 from estimkit.filters._kalman import require_linear
-from estimkit.filters._problem import Problem
+from estimkit.filters._problem import Pass, Problem
 from estimkit.models._base import Shape
 from estimkit.models._wiring import Settings, Steps, Table
 
@@ -174,6 +174,6 @@ class SteadyStateKalmanFilter(GaussianFilter):
         engine.given_gain = setup.extra
         return engine
 
-    def _describe_fit(self, problem: Problem) -> None:
-        super()._describe_fit(problem)
+    def _describe_fit(self, problem: Problem, result: Pass) -> None:
+        super()._describe_fit(problem, result)
         self.gain_ = problem.setup.solve(problem.settings)[0]

@@ -16,7 +16,7 @@ from estimkit.filters._base import as_shown
 from estimkit.filters._combined import CombinedKalmanFilter
 from estimkit.filters._gaussian import GaussianSetup
 from estimkit.filters._h_infinity import HInfinityFilter
-from estimkit.filters._problem import Problem
+from estimkit.filters._problem import Pass, Problem
 from estimkit.models._base import Shape
 from estimkit.models._wiring import Port, Wiring
 from estimkit.tuners._adaptive import AdaptiveTuner
@@ -25,7 +25,7 @@ from estimkit.tuners._structure import Structure
 from estimkit.tuners._unknowns import read_learn
 
 _METHODS = ("myers-tapley", "mohamed-schwarz", "sage-husa")
-_ADRIFT = 0.1  # log-likelihood lost for each measurement; a noisy window loses far less
+_ADRIFT = 0.1  # log-likelihood lost for each measurement; the default window's noise loses less
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -151,14 +151,14 @@ class CovarianceMatching(AdaptiveTuner):
             )
         return structure
 
-    def _describe_fit(self, problem: Problem) -> None:
+    def _describe_fit(self, problem: Problem, result: Pass) -> None:
         inner = problem.setup.inner
         found = {"Q": inner.Q, "R": inner.R}
         for role, structure in problem.setup.options.structures.items():
             found[role] = structure.from_thetas(self._end_.state[f"{role}.theta"].mean(axis=0))
         Q = as_shown(inner.system.Q_form.convert(found["Q"]))
         self._keep_best(problem.rows, Q=Q, R=as_shown(found["R"]))
-        if _is_adrift(problem):
+        if _is_adrift(problem, result, self._n_jobs()):
             warnings.warn(
                 "CovarianceMatching predicts the data worse than the filter it started from. "
                 'Try learn="R" or learn="Q" alone, a longer memory, another method, or '
@@ -168,13 +168,13 @@ class CovarianceMatching(AdaptiveTuner):
             )
 
 
-def _is_adrift(problem: Problem) -> bool:
+def _is_adrift(problem: Problem, adapted: Pass, n_jobs: int | None) -> bool:
     """Whether adapting predicts the data plainly worse than keeping the first Q and R."""
     try:
-        fixed = Problem(problem.setup.inner, problem.rows).run().log_likelihood.sum()
+        fixed = Problem(problem.setup.inner, problem.rows).run(n_jobs=n_jobs)
     except FilterError:
         return False
-    lost = fixed - problem.run().log_likelihood.sum()
+    lost = fixed.log_likelihood.sum() - adapted.log_likelihood.sum()
     return bool(lost > _ADRIFT * np.count_nonzero(~np.isnan(problem.rows.z)))
 
 

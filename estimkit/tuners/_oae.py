@@ -17,7 +17,7 @@ from estimkit._kernels.window import CHAINS
 from estimkit.filters._base import as_shown
 from estimkit.filters._engine import shape_of
 from estimkit.filters._kalman import KalmanFilter
-from estimkit.filters._problem import Problem
+from estimkit.filters._problem import Pass, Problem
 from estimkit.models._base import Shape
 from estimkit.tuners._adaptive import AdaptiveTuner
 from estimkit.tuners._oae_channels import (
@@ -187,7 +187,7 @@ class OAE(AdaptiveTuner):
         kind = DelayedProblem if self.window == "centered" else Problem
         return kind(self._setup(shape_of(rows)), rows, self._end_ if resume else None)
 
-    def _describe_fit(self, problem: Problem) -> None:
+    def _describe_fit(self, problem: Problem, result: Pass) -> None:
         setup, rows = problem.setup, problem.rows
         q = problem.run(keep=("q",), n_jobs=self._n_jobs())["q"]
         self.q_, self.q_range_ = rows.restore(q), self._ranges(q.shape[1])
