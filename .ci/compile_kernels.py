@@ -3,7 +3,7 @@
 import sys
 
 import estimkit  # noqa: F401
-from estimkit._compiler.stage import Stage, _compile
+from estimkit._compiler.stage import Stage
 
 stages = {
     each: None
@@ -13,5 +13,5 @@ stages = {
     if isinstance(each, Stage)
 }
 for stage in stages:
-    _compile(stage.function)
+    stage.bind(None)
 print(f"{len(stages)} stages compiled")

@@ -4,14 +4,10 @@ Numba compiles a stage for every size, and caches it on disk. A stage whose cont
 depend on the data can also be traced for one small size, with known zeros left out.
 """
 
-import functools
-import hashlib
-import re
 import sys
 import threading
 import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -19,6 +15,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from estimkit._compiler.intrinsics import StructType
+from estimkit._compiler.sources import source_digest
 from estimkit._compiler.specialize import specialize
 from estimkit._compiler.struct import Routine, Struct
 from estimkit._data.types import Array
@@ -43,13 +40,14 @@ class Stage:
     def __init__(self, function: Callable[[Any], int]) -> None:
         self.function = function
         self.__doc__ = function.__doc__
+        self._digest = source_digest(function.__module__)
         self._general: Any = None
 
     def bind(self, struct: Struct) -> Routine:
         """The routine that Numba compiled, for this struct."""
         if self._general is None:
             with _LOCK:
-                self._general = self._general or _compile(self.function)
+                self._general = self._general or _compile(self.function, self._digest)
         return Routine(self._general, struct)
 
     def bind_small(self, struct: Struct, cost: float, **known: Array) -> Routine:
@@ -77,21 +75,11 @@ class _Notice(event.Listener):
         pass
 
 
-@functools.cache
-def _sources(module: str) -> frozenset[bytes]:
-    """A digest of a module's source, and of each kernel or compiler module that it imports."""
-    source = Path(sys.modules[module].__file__ or "").read_bytes()
-    imported = re.findall(rb"^from (estimkit\._(?:kernels|compiler)\.\w+) import", source, re.M)
-    inner = (_sources(name.decode()) for name in imported)
-    return frozenset({hashlib.sha256(source).digest()}).union(*inner)
-
-
-def _compile(function: Any) -> Any:
+def _compile(function: Any, digest: str) -> Any:
     # Numba notices a change to a function's own file, but not to the files of what it calls.
     # Its cache is filed by name, so the name carries a digest of them all.
     copy = types.FunctionType(function.__code__, function.__globals__)
-    digest = hashlib.sha256(b"".join(sorted(_sources(function.__module__)))).hexdigest()
-    copy.__qualname__ = f"{function.__name__}_{digest[:10]}"
+    copy.__qualname__ = f"{function.__name__}_{digest}"
     signature = numba.int64(StructType(next(iter(function.__annotations__.values()))))
     with event.install_listener("numba:run_pass", _Notice()):
         try:

@@ -110,7 +110,7 @@ def test_one_estimator_in_two_threads(name):
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2])
-def test_ctrl_c_stops_a_pass_that_would_take_hours(n_jobs):
+def test_ctrl_c_stops_a_pass_that_would_take_hours(n_jobs, ctrl_c):
     s = dense_system(n=10, steps=1)
     slow = ek.GaussHermiteKalmanFilter(s.model, **s.noise)
     tuner = ek.MaximumLikelihood(slow.fit(np.zeros((2, 2, 2))), n_jobs=n_jobs)

@@ -249,7 +249,7 @@ def test_a_long_run_keeps_its_covariance(make):
     assert np.linalg.eigvalsh(cov).min() > -1e-14 and cov.max() < 50
 
 
-def test_ctrl_c_stops_a_long_fit(make):
+def test_ctrl_c_stops_a_long_fit(make, ctrl_c):
     estimator = make(count=20_000, Q=1.0, R=1.0, x0=[0], P0=1.0)
     estimator.predict([0.0])
     threading.Timer(0.05, _thread.interrupt_main).start()

@@ -42,6 +42,45 @@ def test_several_processes_start_on_a_cold_cache_at_once(tmp_path):
     assert start(FIRST_RESULT, tmp_path).communicate() == ("[2. 3.]\n", "")
 
 
+def edit(package, file, old, new):
+    (path,) = (each for each in package.rglob(file) if old in each.read_text("utf-8"))
+    path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
+
+
+DIGEST = """
+import sys, estimkit
+from estimkit._kernels.noise import both_noises
+print(both_noises._digest)
+"""
+
+
+def test_the_cache_follows_each_file_that_a_kernel_is_made_from(tmp_path):
+    package = copy_package(tmp_path)
+    seen = [start(DIGEST, tmp_path).communicate()[0]]
+    edit(package, "covariance.py", "ROUNDING = 1e-6", "ROUNDING = 1.5e-6")
+    seen.append(start(DIGEST, tmp_path).communicate()[0])
+    # This one is in a subfolder, and is imported as a module rather than by its names.
+    edit(package, "graph.py", "class Graph:", "class Graph:  # changed")
+    seen.append(start(DIGEST, tmp_path).communicate()[0])
+    edit(package, "_nile.py", '"""The annual', '"""An annual')
+    assert len(set(seen)) == 3 and all(seen)
+    assert start(DIGEST, tmp_path).communicate()[0] == seen[-1]
+
+
+LIKELIHOOD = """
+import pathlib, estimkit as ek
+path = pathlib.Path("estimkit/_kernels/linalg.py")
+path.write_text(path.read_text("utf-8").replace("float(np.log(2 * np.pi))", "0.0"), "utf-8")
+print(round(ek.KalmanFilter(Q=0.0, R=1.0, x0=[0.0], P0=0.0).score([0.0]), 3) + 0)
+"""
+
+
+def test_code_that_was_updated_after_the_import_is_not_cached_as_the_new_code(tmp_path):
+    copy_package(tmp_path)
+    assert start(LIKELIHOOD, tmp_path).communicate()[0] == "-0.919\n"
+    assert start(LIKELIHOOD, tmp_path).communicate()[0] == "0.0\n"
+
+
 def test_an_installation_that_cannot_be_written_to(tmp_path):
     # A file in the place of each cache folder stops even root, which permissions do not.
     for module in list(copy_package(tmp_path).rglob("__init__.py")):

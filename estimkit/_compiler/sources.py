@@ -1,0 +1,39 @@
+"""A digest of the source that a kernel is made from, which names its entry in the disk cache."""
+
+import functools
+import hashlib
+import re
+import sys
+
+_IMPORT = re.compile(
+    rb"^[ \t]*(?:from (estimkit[\w.]*) import (\([^)]*\)|.*)|import (estimkit[\w.]*))", re.M
+)
+
+
+def source_digest(module: str) -> str:
+    """Of a module, and of each module of the package that it imports, directly or not.
+
+    Call this while the module is being imported. Later, the files may hold other code than the
+    code that is running.
+    """
+    digests: dict[str, bytes] = {}
+    waiting = [module]
+    while waiting:
+        if (name := waiting.pop()) not in digests:
+            digests[name], imported = _read(name)
+            waiting += imported
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:10]
+
+
+@functools.cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    loaded = sys.modules[module]
+    try:
+        source = loaded.__loader__.get_data(loaded.__file__)  # type: ignore[union-attr]
+    except (AttributeError, OSError):  # a frozen application, whose code cannot change
+        source = getattr(sys.modules["estimkit"], "__version__", "").encode()
+    names = []
+    for parent, members, whole in _IMPORT.findall(source):
+        names += [parent or whole, *(parent + b"." + each for each in re.findall(rb"\w+", members))]
+    imported = [name for name in map(bytes.decode, names) if name in sys.modules]
+    return hashlib.sha256(source).digest(), imported
