@@ -1,6 +1,8 @@
 """State estimation with scikit-learn's API: filters that learn their own noise."""
 
-from estimkit import datasets, metrics, models, plotting
+import sys
+
+from estimkit import _old_names, datasets, metrics, models, plotting
 from estimkit._data.errors import FallbackWarning, FilterError
 from estimkit.baseline import FilterPyBaseline, cross_check, from_filterpy
 from estimkit.filters import (
@@ -87,3 +89,6 @@ __all__ = [
     "plotting",
     "save_settings",
 ]
+
+_old_names.adopt_public_names(datasets, metrics, models, plotting, sys.modules[__name__])
+_old_names.restore_old_names()

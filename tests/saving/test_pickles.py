@@ -21,7 +21,7 @@ from estimkit._compiler.struct import Struct
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
-# A pickle finds these by module and name, so each one added here can never move again.
+# A pickle finds these by module and name. Once released, each needs an old name if it moves.
 PRIVATE = {
     "estimkit._data.covariance.ScaledFunction",
     "estimkit._data.pickling.load_function",
@@ -64,6 +64,21 @@ def test_a_released_versions_pickles_still_work(path):
     assert len(stored) > 50
     for name, content, expected in stored:
         assert_behaves(name, kept.exercise(pickle.loads(content)), expected, 1e-8)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("names_*.txt")), ids=lambda p: p.stem)
+def test_every_name_that_a_released_version_could_pickle_is_found(path):
+    for line in path.read_text().split():
+        module, name = line.rsplit(".", 1)
+        found = pickle.loads(f"c{module}\n{name}\n.".encode())
+        assert found.__name__ == name, line
+
+
+def test_public_classes_and_functions_pickle_under_their_public_names():
+    for module in (ek, ek.models, ek.metrics, ek.plotting, ek.datasets):
+        for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
+            assert b"._" not in pickle.dumps(thing)
+            assert pickle.loads(pickle.dumps(thing)) is thing
 
 
 CHILD = """
