@@ -3,7 +3,7 @@
 import sys
 
 import estimkit  # noqa: F401
-from estimkit._compiler.stage import Stage
+from estimkit._compiler.native.stage import Stage
 
 stages = {
     each: None

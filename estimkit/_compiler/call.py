@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from estimkit._compiler.struct import Matrix, Struct, Vector
+from estimkit._compiler.native.struct import Matrix, Struct, Vector
 from estimkit._data.types import NO_INDICES, Array
 
 Body = Callable[[Array, Array, Array], Array]

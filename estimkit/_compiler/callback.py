@@ -8,7 +8,7 @@ from collections.abc import Generator
 import numpy as np
 
 from estimkit._compiler.call import Call, Definition
-from estimkit._compiler.struct import PROTOTYPE
+from estimkit._compiler.native.struct import PROTOTYPE
 from estimkit._data.angles import wrap_columns
 from estimkit._data.types import Array
 

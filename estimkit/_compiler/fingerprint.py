@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._compiler.rebind import from_library, names_in
+from estimkit._compiler.trace.rebind import from_library, names_in
 
 _LARGEST_ARRAY = 1 << 18  # bytes
 _PLAIN = frozenset({int, bool, str, type(None)})

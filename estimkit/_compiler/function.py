@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimkit._compiler import derivatives
-from estimkit._compiler.arrays import TracedArray, plain
 from estimkit._compiler.cache import CodeCache
 from estimkit._compiler.call import Call, Definition
 from estimkit._compiler.callback import Callback, differences
-from estimkit._compiler.graph import Graph, Node, Scalar, TooLarge, Untraceable, Value
-from estimkit._compiler.llvm import MachineCode, Writer
-from estimkit._compiler.struct import Routine
+from estimkit._compiler.emit.llvm import MachineCode, Writer
+from estimkit._compiler.native.struct import Routine
+from estimkit._compiler.trace import derivatives
+from estimkit._compiler.trace.arrays import TracedArray, plain
+from estimkit._compiler.trace.graph import Graph, Node, Scalar, TooLarge, Untraceable, Value
 from estimkit._data.errors import ShapeError
 from estimkit._data.types import Array
 

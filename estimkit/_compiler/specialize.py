@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from estimkit._compiler.cache import CodeCache
-from estimkit._compiler.graph import Graph, Node
-from estimkit._compiler.llvm import MachineCode, Writer
-from estimkit._compiler.struct import ARRAY_KINDS, Struct
+from estimkit._compiler.emit.llvm import MachineCode, Writer
+from estimkit._compiler.native.struct import ARRAY_KINDS, Struct
+from estimkit._compiler.trace.graph import Graph, Node
 from estimkit._data.types import Array
 
 _CODE: CodeCache[MachineCode] = CodeCache(512)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from estimkit._compiler import graph
-from estimkit._compiler.products import gemm
-from estimkit._compiler.stage import OPTIONS, kernel
+from estimkit._compiler.native.products import gemm
+from estimkit._compiler.native.stage import OPTIONS, kernel
+from estimkit._compiler.trace import graph
 from estimkit._data.types import Array
 
 # A pivot this small beside the numbers it was computed from is rounding, and counts as zero.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from estimkit._compiler.call import Call
-from estimkit._compiler.stage import Stage
+from estimkit._compiler.native.stage import Stage
 from estimkit._kernels.linalg import multiply
 
 

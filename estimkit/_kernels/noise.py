@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from estimkit._compiler.intrinsics import run
-from estimkit._compiler.stage import Stage, kernel
-from estimkit._compiler.struct import Matrix, Routine, Scratch, Struct, Vector
+from estimkit._compiler.native.intrinsics import run
+from estimkit._compiler.native.stage import Stage, kernel
+from estimkit._compiler.native.struct import Matrix, Routine, Scratch, Struct, Vector
 from estimkit._data.covariance import ROUNDING
 from estimkit._kernels.linalg import copy, factor, scale, select
 from estimkit._kernels.status import BAD_NOISE, BAD_Q, BAD_R

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from estimkit._compiler.intrinsics import run
-from estimkit._compiler.stage import Stage, kernel
-from estimkit._compiler.struct import IntVector, Matrix, Routine, Struct, Vector
+from estimkit._compiler.native.intrinsics import run
+from estimkit._compiler.native.stage import Stage, kernel
+from estimkit._compiler.native.struct import IntVector, Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
 from estimkit._kernels.linalg import cholesky, copy_vector, dot, is_finite, wrap
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from estimkit._compiler.stage import Stage, kernel
-from estimkit._compiler.struct import Matrix, Struct, Vector
+from estimkit._compiler.native.stage import Stage, kernel
+from estimkit._compiler.native.struct import Matrix, Struct, Vector
 from estimkit._data.types import Array
 from estimkit._kernels.linalg import add_product, factor, fill, multiply, solve, whiten
 

@@ -1,4 +1,4 @@
-"""What a routine returns. `filters._failures` turns each into a message."""
+"""What a routine returns. `_runtime.failures` turns each into a message."""
 
 OK = 0  # and 1 is a Python callback that raised
 SUSPECT = 2  # an update that needs a second look; never leaves the kernels

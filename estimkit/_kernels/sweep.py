@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from estimkit._compiler.intrinsics import run
-from estimkit._compiler.stage import Stage, kernel
-from estimkit._compiler.struct import IntMatrix, IntVector, Matrix, Routine, Struct, Vector
+from estimkit._compiler.native.intrinsics import run
+from estimkit._compiler.native.stage import Stage, kernel
+from estimkit._compiler.native.struct import IntMatrix, IntVector, Matrix, Routine, Struct, Vector
 from estimkit._kernels.tape import load, save
 
 # `now` is (t, dt, this row's inputs, the previous row's inputs).

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from estimkit._compiler.intrinsics import vector_at
-from estimkit._compiler.stage import kernel
-from estimkit._compiler.struct import address_of
+from estimkit._compiler.native.intrinsics import vector_at
+from estimkit._compiler.native.stage import kernel
+from estimkit._compiler.native.struct import address_of
 from estimkit._data.types import Array
 
 EMPTY_TAPE = np.zeros((0, 4), dtype=np.int64)

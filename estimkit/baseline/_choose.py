@@ -5,12 +5,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from estimkit import filters
+from estimkit._runtime.problem import Problem
 from estimkit.baseline import _linearized as linearized
 from estimkit.baseline._banks import BankPeer
 from estimkit.baseline._peer import Peer
 from estimkit.baseline._points import CubaturePeer, EnsemblePeer, UnscentedPeer
-from estimkit.filters._gaussian import GaussianFilter
-from estimkit.filters._problem import Problem
+from estimkit.filters._base.gaussian import GaussianFilter
 
 _GAUSSIAN: dict[type, type[Peer]] = {
     filters.KalmanFilter: linearized.KalmanPeer,

@@ -9,7 +9,7 @@ from estimkit._data.angles import wrap_columns
 from estimkit._data.types import Array
 from estimkit.baseline._estimator import check_estimator
 from estimkit.baseline._run import Run
-from estimkit.filters._estimates import Estimates
+from estimkit.filters._results.estimates import Estimates
 
 _FIELDS = ("mean", "cov", "smoothed_mean", "smoothed_cov")
 

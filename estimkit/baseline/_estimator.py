@@ -12,9 +12,9 @@ from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.baseline._choose import make_peer
 from estimkit.baseline._run import Run
-from estimkit.filters._estimates import Estimates
-from estimkit.filters._estimator import all_or_nothing
+from estimkit.filters._base.estimator import all_or_nothing
 from estimkit.filters._kalman import KalmanFilter
+from estimkit.filters._results.estimates import Estimates
 
 
 def check_estimator(estimator: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.types import Array
+from estimkit._runtime.gaussian.engine import lower_factors
 from estimkit.baseline._peer import Belief, Peer, Update
-from estimkit.filters._gaussian_engine import lower_factors
 
 
 class KalmanPeer(Peer):

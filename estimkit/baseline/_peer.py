@@ -7,8 +7,8 @@ import numpy as np
 
 from estimkit._data.angles import wrap_columns
 from estimkit._data.types import Array
+from estimkit._runtime.problem import Problem
 from estimkit.baseline._row_model import RowModel
-from estimkit.filters._problem import Problem
 
 
 class Belief(NamedTuple):

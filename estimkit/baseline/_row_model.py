@@ -6,8 +6,8 @@ import numpy as np
 
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
-from estimkit.models._maps import LinearMap
-from estimkit.models._wiring import Port, Settings, Steps, Wiring
+from estimkit._runtime.wiring import Port, Settings, Steps, Wiring
+from estimkit.models._lowering.maps import LinearMap
 
 
 class RowModel:

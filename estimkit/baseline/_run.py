@@ -10,12 +10,12 @@ import numpy as np
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
+from estimkit._runtime.problem import Problem
 from estimkit.baseline._banks import BankPeer, mixture
 from estimkit.baseline._choose import make_peer
 from estimkit.baseline._peer import Belief, Peer, Start, Update
 from estimkit.baseline._points import EnsemblePeer
-from estimkit.filters._estimates import Estimates
-from estimkit.filters._problem import Problem
+from estimkit.filters._results.estimates import Estimates
 
 Track = list[Belief]
 

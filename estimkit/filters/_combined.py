@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimkit._data.types import Array
-from estimkit._kernels import staged
+from estimkit._kernels.gaussian import staged
 from estimkit._kernels.tape import tape
-from estimkit.filters._engine import Clock
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
-from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit._runtime.engine import Clock
+from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.wiring import Settings, Steps, Table
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
 from estimkit.models._base import locate
-from estimkit.models._wiring import Settings, Steps, Table
 
 
 class _StagedEngine(GaussianEngine):

@@ -10,19 +10,19 @@ from estimkit._data.checks import check_count, check_flag, check_number
 from estimkit._data.covariance import dense
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels import ensemble
-from estimkit._kernels.cloud import Cloud
-from estimkit._kernels.regression import Regression, regress
+from estimkit._kernels.sampling import ensemble
+from estimkit._kernels.sampling.cloud import Cloud
+from estimkit._kernels.sampling.regression import Regression, regress
 from estimkit._kernels.status import SINGULAR
-from estimkit.filters._base import BaseFilter
-from estimkit.filters._engine import Backward, Clock
-from estimkit.filters._sampling import (
+from estimkit._runtime.engine import Backward, Clock
+from estimkit._runtime.sampling import (
     OnDemand,
     SamplingEngine,
     SamplingSetup,
     SeededSettings,
     demand,
 )
+from estimkit.filters._base.single import BaseFilter
 from estimkit.models._base import Shape
 
 _SMALL = 64  # states and channels; up to here, square matrices cost too little to avoid

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from estimkit._data.checks import check_number
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels import inflation
+from estimkit._kernels.gaussian import inflation
 from estimkit._kernels.status import INFEASIBLE_GAMMA
-from estimkit.filters._engine import Backward, Clock
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup, check_weights
-from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit._runtime.engine import Backward, Clock
+from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup, check_weights
 
 
 class _BoundedEngine(GaussianEngine):

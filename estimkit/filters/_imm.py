@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from estimkit._data.checks import as_finite, check_number, listing
 from estimkit._data.types import Array
-from estimkit.filters._bank import BaseBank
-from estimkit.filters._bank_engine import BankOptions
-from estimkit.filters._engine import Setup
-from estimkit.filters._gaussian import GaussianFilter
+from estimkit._runtime.banks import BankOptions
+from estimkit._runtime.engine import Setup
+from estimkit.filters._base.bank import BaseBank
+from estimkit.filters._base.gaussian import GaussianFilter
 
 
 @dataclass(eq=False, repr=False)

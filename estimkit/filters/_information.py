@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from estimkit._kernels import information
-from estimkit.filters._engine import Clock
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
-from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit._kernels.gaussian import information
+from estimkit._runtime.engine import Clock
+from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
 
 
 class _InformationEngine(GaussianEngine):

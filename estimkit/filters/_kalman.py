@@ -1,6 +1,6 @@
 """The Kalman filter, and the extended one that linearises a model as it goes."""
 
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
 
 
 def require_linear(setup: GaussianSetup, instead: str) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from estimkit._data.checks import check_choice, check_number
-from estimkit.filters._bank import BaseBank
-from estimkit.filters._bank_engine import BankOptions
-from estimkit.filters._engine import Setup
+from estimkit._runtime.banks import BankOptions
+from estimkit._runtime.engine import Setup
+from estimkit.filters._base.bank import BaseBank
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

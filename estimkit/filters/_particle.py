@@ -11,20 +11,20 @@ from estimkit._compiler.callback import Callback
 from estimkit._data.checks import check_choice, check_count, check_number
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels import particle
-from estimkit._kernels.draws import RandomSource
-from estimkit._kernels.resample import SCHEMES, SYSTEMATIC, Resampler, resample
+from estimkit._kernels.sampling import particle
+from estimkit._kernels.sampling.draws import RandomSource
+from estimkit._kernels.sampling.resample import SCHEMES, SYSTEMATIC, Resampler, resample
 from estimkit._kernels.status import BAD_LIKELIHOOD
-from estimkit.filters._base import BaseFilter
-from estimkit.filters._engine import Backward, Clock
-from estimkit.filters._likelihood import arguments_of, likelihood_map
-from estimkit.filters._sampling import (
+from estimkit._runtime.engine import Backward, Clock
+from estimkit._runtime.likelihood import arguments_of, likelihood_map
+from estimkit._runtime.sampling import (
     OnDemand,
     SamplingEngine,
     SamplingSetup,
     SeededSettings,
     demand,
 )
+from estimkit.filters._base.single import BaseFilter
 from estimkit.models._base import Shape
 
 

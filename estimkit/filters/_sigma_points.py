@@ -9,8 +9,8 @@ from scipy import special
 
 from estimkit._data.checks import check_count, check_number
 from estimkit._data.types import Array
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
-from estimkit.filters._links import PointRule
+from estimkit._runtime.gaussian.links import PointRule
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
 
 MAX_POINTS = 100_000
 

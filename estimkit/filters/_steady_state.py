@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from estimkit._data.checks import as_finite
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels import link as links
+from estimkit._kernels.gaussian import link as links
 from estimkit._kernels.noise import both_noises
 from estimkit._kernels.sweep import DT
-from estimkit.filters._engine import Backward, Clock
-from estimkit.filters._failures import explain
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
-from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit._runtime.engine import Backward, Clock
+from estimkit._runtime.failures import explain
+from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.problem import Pass, Problem
+from estimkit._runtime.wiring import Settings, Steps, Table
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
 from estimkit.filters._kalman import require_linear
-from estimkit.filters._problem import Pass, Problem
 from estimkit.models._base import Shape
-from estimkit.models._wiring import Settings, Steps, Table
 
 
 class _SteadyEngine(GaussianEngine):

@@ -2,10 +2,10 @@
 
 from estimkit.metrics._accuracy import itae, itse, rmse_over_time
 from estimkit.metrics._bounds import cramer_rao_bound, observability
-from estimkit.metrics._check_model import ModelCheck, check_model
+from estimkit.metrics._check_model.report import ModelCheck, check_model
 from estimkit.metrics._consistency import nees, nis
-from estimkit.metrics._diagnose import diagnose
-from estimkit.metrics._diagnose_report import Diagnosis
+from estimkit.metrics._diagnose.report import Diagnosis
+from estimkit.metrics._diagnose.verdict import diagnose
 from estimkit.metrics._robustness import RobustnessSensitivity, robustness_sensitivity
 from estimkit.metrics._scorers import (
     neg_itae,

@@ -8,7 +8,7 @@ from estimkit._data.checks import check_count
 from estimkit._data.covariance import dense
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
-from estimkit.filters._problem import Problem
+from estimkit._runtime.problem import Problem
 from estimkit.metrics._runs import mean_by_step, problem_of, record, step_numbers
 from estimkit.metrics._track import Linearization, linearize_along, require_one_model
 from estimkit.metrics._whitening import whiten

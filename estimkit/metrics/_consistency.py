@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimkit._data.types import Array
-from estimkit.filters._problem import Problem
+from estimkit._runtime.problem import Problem
 from estimkit.metrics._runs import errors_of, problem_of, record
 from estimkit.metrics._whitening import whiten
 

@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from estimkit._data.rows import Rows
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
-from estimkit.filters._problem import Pass, Problem
+from estimkit._runtime.problem import Pass, Problem
 
 
 def final_filter(estimator: Any, X: Any) -> tuple[Any, Any]:

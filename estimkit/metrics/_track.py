@@ -9,12 +9,12 @@ from estimkit._data.types import Array
 from estimkit._kernels.noise import both_noises
 from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
-from estimkit.filters._engine import Clock, Engine
-from estimkit.filters._failures import explain
-from estimkit.filters._problem import Problem
-from estimkit.filters._setup import ModelSetup
+from estimkit._runtime.engine import Clock, Engine
+from estimkit._runtime.failures import explain
+from estimkit._runtime.model_plan import ModelSetup
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.wiring import Settings, Wiring
 from estimkit.metrics._runs import step_lengths
-from estimkit.models._wiring import Settings, Wiring
 
 
 class Linearization(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import as_finite
-from estimkit.models._arguments import UserFunction
 from estimkit.models._base import (
     BaseModel,
     Description,
@@ -16,6 +15,7 @@ from estimkit.models._base import (
     describe_common,
     name_states,
 )
+from estimkit.models._lowering.arguments import UserFunction
 
 
 @dataclass(eq=False, repr=False)

@@ -10,7 +10,7 @@ from scipy import special
 from estimkit._data.checks import check_count, check_flag, check_number
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
-from estimkit.filters._estimates import Estimates
+from estimkit.filters._results.estimates import Estimates
 from estimkit.metrics._runs import final_filter
 from estimkit.plotting._axes import choose_states, panels
 

@@ -11,15 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit.filters._engine import Setup
-from estimkit.filters._estimates import Sample
-from estimkit.filters._estimator import all_or_nothing, is_fitted_name
-from estimkit.filters._gaussian import GaussianFilter, GaussianSetup
-from estimkit.filters._gaussian_engine import GaussianEngine
+from estimkit._runtime.engine import Setup
+from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.wiring import Table
+from estimkit.filters._base.estimator import all_or_nothing, is_fitted_name
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._base.members import DrivesFilters
 from estimkit.filters._kalman import KalmanFilter
-from estimkit.filters._members import DrivesFilters
+from estimkit.filters._results.estimates import Sample
 from estimkit.filters._steady_state import SteadyStateKalmanFilter
-from estimkit.models._wiring import Table
 from estimkit.tuners._base import starting_filter
 
 

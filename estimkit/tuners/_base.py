@@ -13,12 +13,12 @@ from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit.filters._base import BaseFilter
-from estimkit.filters._estimates import Estimates, Forecast, Sample
-from estimkit.filters._estimator import all_or_nothing
-from estimkit.filters._gaussian import GaussianFilter
+from estimkit.filters._base.estimator import all_or_nothing
+from estimkit.filters._base.gaussian import GaussianFilter
+from estimkit.filters._base.single import BaseFilter
 from estimkit.filters._kalman import KalmanFilter
-from estimkit.filters._stream import Stream
+from estimkit.filters._results.estimates import Estimates, Forecast, Sample
+from estimkit.filters._stream.stream import Stream
 
 _COPIED = (
     "Q_",

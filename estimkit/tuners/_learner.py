@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from estimkit._data.checks import check_count, check_number
 from estimkit._data.types import Array
-from estimkit.models._wiring import Settings
+from estimkit._runtime.wiring import Settings
 from estimkit.tuners._base import BaseTuner
-from estimkit.tuners._task import Task
+from estimkit.tuners._learning.task import Task
 
 
 @dataclass(eq=False, repr=False)

@@ -12,13 +12,13 @@ from estimkit._data.parallel import map_jobs
 from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
 from estimkit._data.types import Array
-from estimkit.filters._problem import Problem
-from estimkit.models._wiring import Settings
-from estimkit.tuners._ascent import Ascent, Priors, Summit
-from estimkit.tuners._information import covariance_from
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learner import Learner
-from estimkit.tuners._task import INFEASIBLE, Task
-from estimkit.tuners._unknowns import Unknowns
+from estimkit.tuners._learning.task import INFEASIBLE, Task
+from estimkit.tuners._learning.unknowns import Unknowns
+from estimkit.tuners._optimize.fisher_scoring import Ascent, Priors, Summit
+from estimkit.tuners._optimize.sensitivities import covariance_from
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -12,12 +12,12 @@ from estimkit._data.checks import check_choice
 from estimkit._data.parallel import map_jobs
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit.filters._base import BaseFilter
-from estimkit.filters._gaussian import GaussianFilter
-from estimkit.tuners._free import FreeCoordinates
+from estimkit.filters._base.gaussian import GaussianFilter
+from estimkit.filters._base.single import BaseFilter
 from estimkit.tuners._learner import Learner
-from estimkit.tuners._scoring import Data, Objective
-from estimkit.tuners._task import INFEASIBLE, Task
+from estimkit.tuners._learning.coordinates import FreeCoordinates
+from estimkit.tuners._learning.task import INFEASIBLE, Task
+from estimkit.tuners._optimize.objective import Data, Objective
 
 _DECADES = np.log(10.0) * np.array([-8, -6, -4, -3, -2, -1, 1, 2, 4])
 _RANGE = np.log(1e14)  # of a variance, either side of the one sized from the data

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from catalogue import NAMES, TUNERS, filters
-from gaussian_cases import BENT, bent_run
 from sklearn.base import clone
-from support import dense_system
+from support.catalogue import NAMES, TUNERS, filters
+from support.dense import dense_system
+from support.gaussian_cases import BENT, bent_run
 
 import estimkit as ek
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import TUNERS, filters
 from sklearn.base import BaseEstimator, clone
 from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator
-from support import assert_close
+from support.catalogue import TUNERS, filters
+from support.dense import assert_close
 
 import estimkit as ek
 

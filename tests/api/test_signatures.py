@@ -4,7 +4,7 @@ import ast
 
 import pytest
 import signatures
-from catalogue import TUNERS, filters
+from support.catalogue import TUNERS, filters
 
 import estimkit as ek
 

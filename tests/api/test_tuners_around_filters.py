@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from catalogue import NAMES, SAMPLED, TUNERS, filters
 from sklearn.base import clone
+from support.catalogue import NAMES, SAMPLED, TUNERS, filters
 
 import estimkit as ek
 

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from support import assert_close, batch_posterior, dense_system, random_covariance
+from support.dense import assert_close, batch_posterior, dense_system, random_covariance
 
 import estimkit as ek
 from estimkit.baseline._row_model import RowModel

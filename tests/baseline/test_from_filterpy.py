@@ -8,7 +8,7 @@ from filterpy import gh, kalman
 from filterpy.hinfinity import HInfinityFilter
 from filterpy.leastsq import LeastSquaresFilter
 from filterpy.memory import FadingMemoryFilter
-from support import assert_close, batch_posterior, dense_system
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 

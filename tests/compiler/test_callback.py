@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import assert_close
+from support.dense import assert_close
 
 import estimkit as ek
 

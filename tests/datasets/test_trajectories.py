@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import assert_close
+from support.dense import assert_close
 
 from estimkit.datasets import make_piecewise_trajectory, make_smooth_trajectory, make_unicycle
 

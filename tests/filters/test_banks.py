@@ -4,13 +4,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from filterpy import kalman
 from scipy import special, stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from support import assert_close, batch_posterior, dense_system
+from support.adaptive import assert_runs_any_data, streamed, with_gaps
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 from estimkit.models import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, RandomWalk

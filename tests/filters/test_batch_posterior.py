@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gaussian_cases import (
+from scipy import linalg
+from support.dense import assert_close, batch_posterior, dense_system
+from support.gaussian_cases import (
     NONLINEAR_FILTERS,
     ROOT_FILTERS,
     SMOOTHED,
@@ -13,8 +15,6 @@ from gaussian_cases import (
     varying_system,
     with_holes,
 )
-from scipy import linalg
-from support import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import assert_close, batch_posterior, dense_system, random_covariance
+from support.dense import assert_close, batch_posterior, dense_system, random_covariance
 
 import estimkit as ek
 

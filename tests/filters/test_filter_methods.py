@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from gaussian_cases import BENT, NONLINEAR_FILTERS, bent_run, with_holes
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import root_mean_squared_error
-from support import assert_close, batch_posterior, dense_system
+from support.dense import assert_close, batch_posterior, dense_system
+from support.gaussian_cases import BENT, NONLINEAR_FILTERS, bent_run, with_holes
 
 import estimkit as ek
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from filterpy import kalman
-from gaussian_cases import BENT, bent_f, bent_h, bent_run, jacobian, varying_system
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
+from support.gaussian_cases import BENT, bent_f, bent_h, bent_run, jacobian, varying_system
 
 import estimkit as ek
 

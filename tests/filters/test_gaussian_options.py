@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from gaussian_cases import (
+from scipy import optimize, stats
+from support.dense import assert_close, dense_system
+from support.gaussian_cases import (
     BENT,
     NONLINEAR_FILTERS,
     POINT_FILTERS,
@@ -15,8 +17,6 @@ from gaussian_cases import (
     bent_run,
     jacobian,
 )
-from scipy import optimize, stats
-from support import assert_close, dense_system
 
 import estimkit as ek
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
-from gaussian_cases import POINT_FILTERS
-from support import assert_close, random_covariance
+from support.dense import assert_close, random_covariance
+from support.gaussian_cases import POINT_FILTERS
 
 import estimkit as ek
 

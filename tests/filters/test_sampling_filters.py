@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from gaussian_cases import BENT, bent_h, bent_run, jacobian
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
+from support.gaussian_cases import BENT, bent_h, bent_run, jacobian
 
 import estimkit as ek
 

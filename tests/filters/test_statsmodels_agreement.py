@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from gaussian_cases import varying_system, with_holes
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
+from support.gaussian_cases import varying_system, with_holes
 
 import estimkit as ek
 

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from gaussian_cases import (
+from support.dense import assert_close, dense_system
+from support.gaussian_cases import (
     BENT,
     NONLINEAR_FILTERS,
     ROOT_FILTERS,
@@ -13,7 +14,6 @@ from gaussian_cases import (
     varying_system,
     with_holes,
 )
-from support import assert_close, dense_system
 
 import estimkit as ek
 

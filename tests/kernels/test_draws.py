@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import estimkit as ek
-from estimkit._kernels.draws import RandomSource, random_bits
-from estimkit._kernels.resample import SCHEMES, Resampler, resample
+from estimkit._kernels.sampling.draws import RandomSource, random_bits
+from estimkit._kernels.sampling.resample import SCHEMES, Resampler, resample
 
 
 def test_bits_are_splitmix64():

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 from scipy import interpolate, linalg
-from support import dense_system
+from support.dense import dense_system
 
 import estimkit as ek
 

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
-from support import assert_close, batch_posterior, dense_system
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 

@@ -7,7 +7,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from support import assert_close, batch_posterior, random_covariance
+from support.dense import assert_close, batch_posterior, random_covariance
 
 import estimkit as ek
 from estimkit import metrics

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 from estimkit.models import (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, signal
 from sklearn.base import clone
-from support import assert_close, batch_posterior, dense_system, random_covariance
+from support.dense import assert_close, batch_posterior, dense_system, random_covariance
 
 import estimkit as ek
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, linalg
 from scipy.optimize._numdiff import approx_derivative
-from support import assert_close, random_covariance
+from support.dense import assert_close, random_covariance
 
 import estimkit as ek
 from estimkit.models import (

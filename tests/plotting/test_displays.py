@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from sklearn.exceptions import NotFittedError
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 from estimkit.plotting import ConvergenceDisplay, EstimatesDisplay, RMSEDisplay, RobustnessDisplay

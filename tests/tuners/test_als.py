@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 

@@ -2,10 +2,10 @@ import warnings
 
 import numpy as np
 import pytest
-from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from support import assert_close, batch_posterior, dense_system
+from support.adaptive import assert_runs_any_data, streamed, with_gaps
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 from estimkit.models import ConstantVelocity, RandomWalk

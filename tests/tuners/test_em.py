@@ -1,7 +1,7 @@
 import numpy as np
 import pykalman
 import pytest
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
-from support import assert_close, batch_posterior, dense_system
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from adaptive_support import assert_runs_any_data, streamed, with_gaps
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from support import assert_close, batch_posterior, dense_system
+from support.adaptive import assert_runs_any_data, streamed, with_gaps
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 from estimkit.datasets import make_piecewise_trajectory, make_smooth_trajectory

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from support import assert_close, dense_system, random_covariance
+from support.dense import assert_close, dense_system, random_covariance
 
 import estimkit as ek
 from estimkit.metrics import robustness_sensitivity

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from support import assert_close, batch_posterior, dense_system
+from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from support import assert_close, dense_system
+from support.dense import assert_close, dense_system
 
 import estimkit as ek
 

@@ -1,0 +1,1 @@
+"""Kernels that Numba compiles, and the structs that they work on."""

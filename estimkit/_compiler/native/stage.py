@@ -1,0 +1,88 @@
+"""Stages: routines written once in Python, and compiled in one of two ways.
+
+Numba compiles a stage for every size, and caches it on disk. A stage whose control flow does not
+depend on the data can also be traced for one small size, with known zeros left out.
+"""
+
+import sys
+import threading
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from estimkit._compiler.native.intrinsics import StructType
+from estimkit._compiler.native.sources import source_digest
+from estimkit._compiler.native.struct import Routine, Struct
+from estimkit._compiler.specialize import specialize
+from estimkit._data.types import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they do without reference counts. NaN keeps its meaning.
+OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+# Above this many multiplications, tracing costs more time than it saves and BLAS catches up.
+SPECIALIZE_BELOW = 1200
+_LOCK = threading.RLock()
+
+
+def kernel(function: Function) -> Function:
+    """Let stages call a function. It stays an ordinary Python function too."""
+    return register_jitable(**OPTIONS)(function)
+
+
+class Stage:
+    """Decorates `def name(s: SomeStruct) -> int`, whose result is a status: 0 for success."""
+
+    def __init__(self, function: Callable[[Any], int]) -> None:
+        self.function = function
+        self.__doc__ = function.__doc__
+        self._digest = source_digest(function.__module__)
+        self._general: Any = None
+
+    def bind(self, struct: Struct) -> Routine:
+        """The routine that Numba compiled, for this struct."""
+        if self._general is None:
+            with _LOCK:
+                self._general = self._general or _compile(self.function, self._digest)
+        return Routine(self._general, struct)
+
+    def bind_small(self, struct: Struct, cost: float, **known: Array) -> Routine:
+        """The routine traced for this struct's sizes, if it takes few multiplications (`cost`).
+
+        `known` gives, for array fields, the entries that never change, and NaN for the others.
+        The struct's int fields and integer arrays are taken as constants.
+        """
+        if cost > SPECIALIZE_BELOW:
+            return self.bind(struct)
+        return Routine(specialize(self.function, struct, known), struct)
+
+
+class _Notice(event.Listener):
+    """Says once that the wait is for the compiler. Loading from the cache runs no pass."""
+
+    given = False
+
+    def on_start(self, happening: Any) -> None:
+        if not _Notice.given:
+            _Notice.given = True
+            print("estimkit: compiling kernels; later runs load them from disk.", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+def _compile(function: Any, digest: str) -> Any:
+    # Numba notices a change to a function's own file, but not to the files of what it calls.
+    # Its cache is filed by name, so the name carries a digest of them all.
+    copy = types.FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ = f"{function.__name__}_{digest}"
+    signature = numba.int64(StructType(next(iter(function.__annotations__.values()))))
+    with event.install_listener("numba:run_pass", _Notice()):
+        try:
+            return numba.cfunc(signature, cache=True, **OPTIONS)(copy)
+        except (RuntimeError, OSError):  # nowhere to write a cache
+            return numba.cfunc(signature, **OPTIONS)(copy)

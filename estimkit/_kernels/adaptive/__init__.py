@@ -1,0 +1,1 @@
+"""Filters that change their Q and R as they run."""

@@ -1,0 +1,1 @@
+"""The Kalman recursion and its smoother, in each of their forms."""

@@ -1,0 +1,196 @@
+"""The recursion of every Gaussian filter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from estimkit._compiler.native.intrinsics import run
+from estimkit._compiler.native.stage import Stage, kernel
+from estimkit._compiler.native.struct import IntMatrix, Matrix, Routine, Struct, Vector
+from estimkit._kernels.gaussian.link import Link, linearize
+from estimkit._kernels.linalg import (
+    LOG_2PI,
+    copy,
+    copy_vector,
+    difference,
+    is_finite,
+    trace,
+)
+from estimkit._kernels.noise import Noise, measurement_noise, process_noise
+from estimkit._kernels.status import (
+    BAD_MEASUREMENT,
+    BAD_TRANSITION,
+    OVERFLOW,
+    SINGULAR,
+    SUSPECT,
+)
+from estimkit._kernels.sweep import DT
+from estimkit._kernels.tape import load, save
+
+SETTLED_WITHIN = 4e-16
+
+
+class Gaussian(Struct):
+    """The transition leads from the posterior to the prior, and the measurement leads back."""
+
+    now: Vector
+    z: Vector
+    noise: Noise
+    transition: Link
+    measurement: Link
+    prior: IntMatrix  # a tape from the prior's buffers to the posterior's
+    innovation: Vector
+    log_likelihood: float
+
+    stands_still: int  # whether a step of length zero is skipped
+    fresh: int  # the state is already at the next row
+    moved: int
+
+    inflate: Routine  # after the prediction
+    screen: Routine  # after the update
+    review: Routine
+    iterations: int
+    anchored: int  # whether a tape sets where both rules work
+
+    # Once the covariance of a time-invariant linear model stops changing, it is not recomputed.
+    invariant: int
+    settled: int
+    P_last: Matrix
+
+
+@kernel
+def advance(s: Gaussian) -> int:
+    """The prediction, without the decisions about whether to make it."""
+    link = s.transition
+    if link.shifted and not s.anchored:
+        copy_vector(link.about, link.x)
+        copy(link.about_P, link.P)
+    status = process_noise(s.noise) or linearize(link)
+    if status:
+        return status
+    if not s.settled:
+        status = run(link.spread) or run(s.inflate)
+        if status:
+            return status
+    if not (is_finite(link.value) and np.isfinite(trace(link.S))):
+        return BAD_TRANSITION
+    return 0
+
+
+@Stage
+def predict(s: Gaussian) -> int:
+    """x⁻ = f(x),  P⁻ = F P Fᵀ + Q."""
+    dt = s.now[DT]
+    if dt != s.noise.last_dt:
+        s.settled = 0
+    s.moved = not (s.fresh or (dt == 0.0 and s.stands_still))
+    s.fresh = 0
+    if not s.moved:
+        load(s.prior, 0)
+        return 0
+    if s.invariant and not s.settled:
+        copy(s.P_last, s.transition.P)
+    return advance(s)
+
+
+@kernel
+def compare(s: Gaussian) -> int:
+    """The residual of the row, with zeros where it is missing; gives the number observed."""
+    link, n_observed = s.measurement, 0
+    difference(link.residual, s.z, link.value, link.angles)
+    for j in range(len(s.z)):
+        s.innovation[j] = link.residual[j]
+        if s.z[j] == s.z[j]:
+            link.observed[j] = 1.0
+            n_observed += 1
+        else:
+            link.observed[j] = link.residual[j] = 0.0
+            if not (is_finite(link.J[j]) and np.isfinite(link.noise[j, j])):
+                # A sensor that is not reporting may be undefined here.
+                for i in range(len(link.x)):
+                    link.J[j, i] = 0.0
+                for i in range(len(s.z)):
+                    link.noise[i, j] = link.noise[j, i] = link.given[i, j]
+    return n_observed
+
+
+@kernel
+def absorb(s: Gaussian) -> int:
+    """Condition the prior on the residual, through the linearisation at hand."""
+    link = s.measurement
+    if not s.settled:
+        status = run(link.spread) or run(link.condition)
+        if not np.isfinite(trace(link.S)):
+            return BAD_MEASUREMENT
+        if status == SUSPECT:
+            status = run(s.review)
+        if status:
+            return status
+    run(link.correct)
+    if not np.isfinite(link.distance):
+        return OVERFLOW if is_finite(link.residual) else BAD_MEASUREMENT
+    return 0
+
+
+@kernel
+def contradicts(s: Gaussian) -> bool:
+    """Whether a measurement that the others determine exactly disagrees with them."""
+    link = s.measurement
+    for j in range(len(s.z)):
+        if link.observed[j] and link.inverse_pivots[j] == 0.0:
+            slack = 1e-8 * (abs(s.z[j]) + abs(link.value[j])) + 10 * np.sqrt(link.floor[j])
+            if abs(link.whitened[j]) > slack:
+                return True
+    return False
+
+
+@kernel
+def has_settled(s: Gaussian) -> bool:
+    """Whether the covariance changed by no more than rounding, which grows with its size."""
+    P, last = s.measurement.P_post, s.P_last
+    limit = SETTLED_WITHIN**2 * max(1.0, len(P) / 16)
+    for i in range(len(P)):
+        for j in range(i + 1):
+            change = P[i, j] - last[i, j]
+            if change * change > limit * P[i, i] * P[j, j]:
+                return False
+    return True
+
+
+@Stage
+def update(s: Gaussian) -> int:
+    """x = x⁻ + K (z - h(x⁻)), on the components of z that are there."""
+    link = s.measurement
+    status = measurement_noise(s.noise)
+    if status:
+        return status
+    n_observed = 0
+    for iteration in range(s.iterations):
+        if link.shifted and not s.anchored:
+            copy_vector(link.about, link.x_post if iteration else link.x)
+            copy(link.about_P, link.P_post if iteration else link.P)
+        status = linearize(link)
+        if status:
+            return status
+        n_observed = compare(s)
+        if n_observed < len(s.z):
+            s.settled = 0
+        status = absorb(s)
+        if status:
+            return status
+    if link.rank < n_observed and contradicts(s):
+        return SINGULAR
+    s.log_likelihood = -0.5 * (link.distance + link.log_det + link.rank * LOG_2PI)
+    if s.invariant and not s.settled and s.moved and n_observed == len(s.z):
+        s.settled = has_settled(s)
+    return run(s.screen)
+
+
+@kernel
+def reject(s: Gaussian) -> None:
+    """Undo the update."""
+    save(s.prior, 0)
+    Kt = s.measurement.Kt
+    for j in range(Kt.shape[0]):
+        for i in range(Kt.shape[1]):
+            Kt[j, i] = 0.0

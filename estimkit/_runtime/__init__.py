@@ -1,0 +1,1 @@
+"""A filter joined to rows: engines, the start, passes and failures."""

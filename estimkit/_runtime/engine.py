@@ -1,0 +1,192 @@
+"""What a filter supplies so that the shared loops, streams and tuners can run it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimkit._compiler.native.struct import Routine
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit._kernels.sweep import INPUTS, Sweep
+from estimkit._runtime.wiring import Steps, Table
+from estimkit.models._base import Shape
+
+
+class Clock(NamedTuple):
+    """The row at hand. Engines that work together share one."""
+
+    now: Array
+    z: Array
+
+    @classmethod
+    def of(cls, shape: Shape) -> "Clock":
+        return cls(np.zeros(INPUTS + 2 * shape.n_inputs), np.zeros(shape.n_channels or 0))
+
+
+class Backward(NamedTuple):
+    """An engine's smoother.
+
+    `step` needs the outputs `filtered` as they were after the row before, and `replayed` as they
+    were at the row itself. `first` holds the smoothed state before a series, when it is done.
+    """
+
+    begin: Routine
+    step: Routine
+    filtered: tuple[str, ...]
+    replayed: tuple[str, ...]
+    outputs: dict[str, Array]
+    first: dict[str, Array]
+
+
+class Engine:
+    """A filter's routines and buffers, for one thread.
+
+    Attributes
+    ----------
+    predict, update : run at each row.
+    begin : runs at the start of a series, unless it continues from an earlier one.
+    refresh : runs after something else has changed the "mean" and "cov" of the state.
+    state : the buffers that carry from one row to the next.
+    pending : the further buffers that carry from `predict` to `update`.
+    resets : (buffer, value) to restore at the start of every series.
+    outputs : the buffers that can be recorded at each row.
+    """
+
+    predict: Routine
+    update: Routine
+    begin: Routine | None = None
+    refresh: Routine | None = None
+    state: dict[str, Array]
+    pending: dict[str, Array]
+    resets: list[Table]
+    outputs: dict[str, Array]
+    shares_gains = False  # whether its mean is linear in the data, with gains that ignore them
+    rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+        self.state, self.pending, self.outputs, self.resets = {}, {}, {}, []
+
+    @cached_property
+    def blank_sweep(self) -> Sweep:
+        """A sweep that runs this engine, with no data yet. It is there to be copied."""
+        return Sweep(
+            now=self.clock.now,
+            measured=self.clock.z,
+            row_log_likelihood=self.outputs["row_log_likelihood"].reshape(1),
+            predict=self.predict,
+            update=self.update,
+        )
+
+    def forget_demands(self) -> None:
+        """Before it is lent again: stop computing the outputs that the last borrower asked for."""
+
+    def load(self, settings: Any, steps: Steps) -> list[Table]:
+        """Take on the settings, and give a table for each buffer that changes by row."""
+        raise NotImplementedError
+
+    def initial(self, settings: Any) -> dict[str, Array]:
+        """Each state buffer's value before a series: one for each series, or one for all."""
+        raise NotImplementedError
+
+    def backward(self) -> Backward:
+        raise NotImplementedError
+
+    def failure(self, status: int, where: str) -> BaseException:
+        raise NotImplementedError
+
+    def override_R(self, R: Any) -> Callable[[], None]:
+        """Use another R for one live row; gives the function that puts the old one back."""
+        raise ValueError("This filter does not take an R for a single update.")
+
+
+class Setup:
+    """An estimator checked against the shape of the data, but not tied to any data.
+
+    Attributes
+    ----------
+    dt : the model's own step, if it has one.
+    infinite_parts : for an output that a diffuse start makes infinite, the output that says where.
+    """
+
+    shape: Shape
+    state_names: tuple[str, ...]
+    angle_states: Array
+    angle_measurements: Array
+    dt: float | None
+    takes_inputs: bool
+    has_stacks: bool
+    infinite_parts: dict[str, str]
+
+    bulky_outputs: tuple[str, ...] = ()  # computed only if they are read, even for a pickle
+    live_outputs: tuple[str, ...] = ("innovation", "measurement_cov", "outlier", "probabilities")
+
+    def __init__(self) -> None:
+        self._idle: list[Engine] = []
+        self.infinite_parts = {}
+
+    def build(self, clock: Clock) -> Engine:
+        raise NotImplementedError
+
+    def settings(self, problem: Any) -> Any:
+        """The numbers to run with, including those that come from the data."""
+        raise NotImplementedError
+
+    def part_of(self, settings: Any, first: int, stop: int) -> Any:
+        """The settings for a range of the series."""
+        raise NotImplementedError
+
+    def smooth(self, problem: Any, settings: Any, keep: Any, lag: int | None, n_jobs: Any) -> Any:
+        return problem.smooth_once(settings, keep, lag, n_jobs)
+
+    @property
+    def backend(self) -> str:
+        raise NotImplementedError
+
+    def warn_of_fallback(self) -> None:
+        raise NotImplementedError
+
+    def starts_from_data(self) -> bool:
+        """Whether `settings` reads the first measurements."""
+        raise NotImplementedError
+
+    def steps_matter(self) -> bool:
+        """Whether a live engine must be loaded again when the length of the step changes."""
+        raise NotImplementedError
+
+    def check_live_smoothing(self) -> None:
+        """Raise unless a stream can smooth with a fixed lag."""
+        raise ValueError("This filter's stream does not take a lag.")
+
+    def live_output(self, engine: Engine, name: str) -> Array:
+        return engine.outputs[name].copy()
+
+    def borrow(self) -> "_Loan":
+        """In a `with` block, an engine that no other thread is using."""
+        return _Loan(self)
+
+
+class _Loan:
+    __slots__ = ("engine", "setup")
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    def __enter__(self) -> Any:
+        try:
+            engine = self.setup._idle.pop()
+            engine.forget_demands()
+        except IndexError:
+            engine = None
+        self.engine: Engine = engine or self.setup.build(Clock.of(self.setup.shape))
+        return self.engine
+
+    def __exit__(self, failure: type | None, *details: Any) -> None:
+        if failure is None:  # one that failed is not used again
+            self.setup._idle.append(self.engine)
+
+
+def shape_of(rows: Rows) -> Shape:
+    return Shape(rows.n_channels, rows.n_inputs, rows.t is not None, rows.channel_names)

@@ -1,0 +1,58 @@
+"""From a kernel's status to an error that says where, why, and what to try."""
+
+from estimkit._compiler.callback import RAISED
+from estimkit._data.errors import FilterError
+from estimkit._kernels import status as codes
+from estimkit._runtime.wiring import Wiring
+
+_NOT_A_COVARIANCE = "did not return a finite, symmetric, positive semidefinite matrix at {where}."
+_DIVERGED = "The filter has diverged: check the model, and the sizes of Q, R and P0."
+_MESSAGES = {
+    codes.BAD_TRANSITION: "The prediction overflowed at {where}. " + _DIVERGED,
+    codes.BAD_MEASUREMENT: "The predicted measurement overflowed at {where}. " + _DIVERGED,
+    codes.OVERFLOW: "The update overflowed at {where}. " + _DIVERGED,
+    codes.BAD_Q: "Q " + _NOT_A_COVARIANCE,
+    codes.BAD_NOISE: "noise " + _NOT_A_COVARIANCE,
+    codes.BAD_R: "R " + _NOT_A_COVARIANCE,
+    codes.SINGULAR: (
+        "The innovation covariance is singular at {where}, and the measurement differs from the "
+        "only value that it allows. Give R a positive diagonal."
+    ),
+    codes.PRECISION: (
+        "The covariance lost its precision at {where}: its variances span more digits than a "
+        "float holds. Use square_root=True, or a smaller P0."
+    ),
+    codes.NO_INFORMATION_FORM: (
+        "The information form cannot invert R or the covariance at {where}. Use a filter with "
+        "square_root=True, which needs no inverse."
+    ),
+    codes.NO_LIKELY_PARTICLE: (
+        "Every particle has zero likelihood at {where}. Give R a positive diagonal, or use a "
+        "log_likelihood with wider support."
+    ),
+    codes.BAD_LIKELIHOOD: "log_likelihood returned NaN or +infinity at {where}.",
+}
+
+
+def explain(status: int, where: str, wiring: Wiring) -> BaseException:
+    """A model's own exception is passed on as it is, with a note of the row."""
+    ports = {
+        codes.BAD_TRANSITION: wiring.f,
+        codes.BAD_MEASUREMENT: wiring.h,
+        codes.BAD_Q: wiring.noise_ports.get("Q"),
+        codes.BAD_NOISE: wiring.noise_ports.get("noise"),
+        codes.BAD_R: wiring.noise_ports.get("R"),
+    }
+    try:
+        if status == RAISED:
+            raise next(each.error for each in wiring.callbacks if each.error is not None)
+        port = ports.get(status)
+        if port is not None and (complaint := port.complaint()):
+            return FilterError(f"{complaint} at {where}.")
+    except BaseException as error:
+        for callback in wiring.callbacks:
+            callback.error = None
+        if isinstance(error, Exception):
+            error.add_note(f"The model raised this at {where}.")
+        return error
+    return FilterError(_MESSAGES[status].format(where=where))

@@ -1,0 +1,1 @@
+"""The Gaussian kernels, wired to a model."""

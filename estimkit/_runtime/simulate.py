@@ -1,0 +1,78 @@
+"""Simulated runs of a filter's model."""
+
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.angles import wrap_columns
+from estimkit._data.covariance import dense
+from estimkit._data.types import Array
+from estimkit._kernels import simulate
+from estimkit._kernels.sweep import forward
+from estimkit._kernels.tape import tape
+from estimkit._runtime.engine import Clock, Engine
+from estimkit._runtime.failures import explain
+from estimkit._runtime.gaussian.engine import lower_factors
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.wiring import Settings, Wiring
+from estimkit.models._lowering.lowered import System
+
+
+class _Simulator(Engine):
+    def __init__(self, system: System, clock: Clock) -> None:
+        super().__init__(clock)
+        n, m = system.n_states, system.n_channels
+        self.wiring = wiring = Wiring(system, clock.now)
+        x, x_next, z = np.zeros(n), np.zeros(n), np.zeros(m)
+        self.struct = s = simulate.Simulation(
+            noise=wiring.connect_noise(x, x),
+            stands_still=system.stands_still,
+            f=wiring.f.bind(x, x_next),
+            h=wiring.h.bind(x, z),
+            x=x,
+            x_next=x_next,
+            z=z,
+            state_angles=system.angle_states,
+            angles=system.angle_measurements,
+            w=np.zeros(n),
+            v=np.zeros(m),
+            chol_Q=np.zeros((n, n)),
+            chol_R=np.zeros((m, m)),
+        )
+        self.predict, self.update = simulate.move.bind(s), simulate.measure.bind(s)
+        self.outputs = {"row_log_likelihood": np.zeros(())}
+
+    def failure(self, status: int, where: str) -> BaseException:
+        return explain(status, where, self.wiring)
+
+
+def simulate_rows(
+    problem: Problem, settings: Settings, rng: np.random.Generator | None
+) -> tuple[Array, Array]:
+    """States and measurements at the problem's rows. Without `rng`, free of noise and from x0."""
+    setup, rows = problem.setup, problem.rows
+    system: Any = setup.system
+    n = system.n_states
+    engine = _Simulator(system, Clock.of(setup.shape))
+    s = engine.struct
+    tables = engine.wiring.load(
+        settings.but(Q=dense(settings.Q), R=dense(settings.R)), problem.steps
+    )
+    starts = settings.x0
+    if rng is not None:
+        draws = rng.standard_normal((rows.n_series, n))
+        P0 = settings.P0
+        spread = (
+            np.sqrt(P0) * draws if P0.ndim == 2 else (lower_factors(P0) @ draws[..., None])[..., 0]
+        )
+        starts = wrap_columns(starts + spread, system.angle_states)
+        tables += [
+            (buffer, rng.standard_normal((rows.n_rows, len(buffer)))) for buffer in (s.w, s.v)
+        ]
+    states, measurements = np.empty((rows.n_rows, n)), np.empty(rows.z.shape)
+    sweep = problem.new_sweep(engine, tables)
+    sweep.series_in = tape([(s.x, starts)])
+    sweep.row_out = tape([(s.x, states), (s.z, measurements)])
+    sweep.log_likelihood = np.zeros(rows.n_series)
+    problem.drive_series(forward, sweep, engine, 0, rows.n_series)
+    return states, measurements

@@ -1,0 +1,1 @@
+"""Starting values for what the user left out."""

@@ -1,0 +1,268 @@
+"""Starting values for whichever of Q, R, x0 and P0 the user left out."""
+
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.angles import wrap_columns
+from estimkit._data.covariance import ScaledFunction
+from estimkit._data.types import Array
+from estimkit._kernels.sweep import DT
+from estimkit._runtime.start.scales import channel_roughness, state_variances
+from estimkit._runtime.wiring import Port, Settings, Steps, Wiring, settle_constants
+
+# The default prior is this many noise deviations wide, or less where the model bends sooner.
+_WIDTHS = 1000.0 / 2.0 ** np.arange(10)
+_BEND = 0.2
+_FIRST_ROWS = 3
+_LARGE = 200  # states; above this, a model's Jacobian is not worth forming for a starting value
+
+
+class Starter:
+    """Evaluates the model near the start of each series, from Python."""
+
+    def __init__(self, setup: Any, problem: Any) -> None:
+        self.setup, self.system = setup, setup.system
+        self.problem, self.rows = problem, problem.rows
+        self.n, self.m = self.system.n_states, self.system.n_channels
+        compact = ("Q", "R") if setup.compact else ()
+        self.wiring = Wiring(self.system, np.zeros(self.system.n_now), compact)
+        self.large = setup.compact and self.n > _LARGE
+        self._roughness: Array | None = None
+
+    @property
+    def roughness(self) -> Array:
+        if self._roughness is None:
+            self._roughness = channel_roughness(self.rows, self.system.angle_measurements)
+        return self._roughness
+
+    def complete(self, settings: Settings) -> Settings:
+        self.params = settings.params
+        self._visit(0)
+        try:
+            if settings.x0 is None:
+                settings = settings.but(x0=self._first_states())
+            if settings.R is None:
+                settings = settings.but(R=self._as_covariance(self.roughness))
+            if settings.Q is None:
+                settings = settings.but(Q=self._first_Q(settings.x0[0]))
+            if settings.P0 is None:
+                settings = settings.but(P0=self._wide_priors(settings))
+        except Exception as error:
+            error.add_note("This happened at row 0, while finding starting values for the filter.")
+            raise
+        return settings
+
+    def _as_covariance(self, variances: Array) -> Array:
+        return variances if self.setup.compact else np.diag(variances)
+
+    def _visit(self, series: int) -> None:
+        """Set the clock and the model's matrices to a series' first step of any length."""
+        rows, now, first = self.rows, self.wiring.now, self.problem.first
+        now[:] = first[series if len(first) > 1 else 0]
+        self.row = int(rows.starts[series])
+        if self.setup.dt is not None:
+            now[DT] = self.setup.dt
+        elif rows.t is not None:
+            gaps = np.diff(rows.t[rows.span(series)][:1000])
+            now[DT] = next(iter(gaps[gaps > 0]), 1.0)
+        self.wiring.params[: len(self.params)] = self.params
+        steps = Steps(
+            rows if self.system.stacks and not self.problem.live else 0, lambda: now[DT : DT + 1]
+        )
+        for buffer, values in settle_constants(self.wiring.model_tables(steps)):
+            buffer[...] = values[self.row].reshape(buffer.shape)
+
+    def _slope(self, port: Port, x: Array) -> tuple[Array, Array]:
+        value = port.evaluate(x[None], jacobian=True)[0]
+        return value, np.nan_to_num(port.J, nan=0.0, posinf=0.0, neginf=0.0)
+
+    def _first_states(self) -> Array:
+        """For each series, the smallest state that explains its first measurements."""
+        rows, h = self.rows, self.system.h
+        if self.large:
+            raise ValueError(f"Give x0: with {self.n} states it is not worked out from the data.")
+        fixed = h.is_steady(slope=True) and "H" not in self.system.stacks
+        first = rows.z[rows.starts[:-1]]
+        if fixed and not rows.n_inputs and rows.t is None and not np.isnan(first).any():
+            offset, H = self._slope(self.wiring.h, np.zeros(self.n))
+            return np.ascontiguousarray(_smallest_solution(H, (first - offset).T).T)
+        states = np.zeros((rows.n_series, self.n))
+        for series in range(rows.n_series):
+            self._visit(series)
+            z = _first_values(rows.z[rows.span(series)], None if fixed else _FIRST_ROWS)
+            if not np.isnan(z).all():
+                states[series] = self._invert_sensor(z)
+        return states
+
+    def _invert_sensor(self, z: Array) -> Array:
+        """Gauss-Newton from near the origin, and from further out if that fails."""
+        seen = ~np.isnan(z)
+        size = np.abs(z[seen]) + (np.abs(z[seen]).max() or 1.0) * 1e-3
+        size[np.isin(np.flatnonzero(seen), self.system.angle_measurements)] = 1.0
+
+        def misfit(x: Array) -> tuple[float, Array, Array]:
+            value, H = self._slope(self.wiring.h, x)
+            residual = wrap_columns(z - value, self.system.angle_measurements)[seen] / size
+            return float(residual @ residual), residual, H[seen] / size[:, None]
+
+        best, lowest, error = None, np.inf, None
+        slant = np.linspace(1.0, 0.5, self.n)
+        for x in (0 * slant, 1e-3 * slant, slant, -slant, 1e3 * slant):
+            try:
+                with np.errstate(all="ignore"):
+                    cost, x, H = _gauss_newton(misfit, x)
+            except (ArithmeticError, ValueError) as raised:
+                error = raised
+                continue
+            if cost < 0.5 * lowest:
+                best, lowest = np.where(H.any(axis=0), x, 0.0) if cost < 1e-2 else x, cost
+            if lowest < 1e-12:
+                break
+        if best is None and error is not None:
+            raise error
+        return np.zeros(self.n) if best is None else wrap_columns(best, self.system.angle_states)
+
+    def _state_variances(self, x: Array, channel_variances: Array) -> Array:
+        if self.large:
+            return np.full(self.n, np.median(channel_variances))
+        _, H = self._slope(self.wiring.h, x)
+        variances = state_variances(None, H, channel_variances)
+        if np.isnan(variances).any():
+            variances = state_variances(self._slope(self.wiring.f, x)[1], H, channel_variances)
+        if np.isnan(variances).any() and not self.system.is_linear():
+            # A state may be hidden only here, as a heading is at a speed of zero.
+            x = x + np.where(np.isnan(variances), 0.5, np.sqrt(variances))
+            H, F = self._slope(self.wiring.h, x)[1], self._slope(self.wiring.f, x)[1]
+            variances = np.where(
+                np.isnan(variances), state_variances(F, H, channel_variances), variances
+            )
+        variances[np.isnan(variances)] = 1.0
+        variances[self.system.angle_states] = np.minimum(variances[self.system.angle_states], 0.1)
+        return variances
+
+    def _step_noise(self, Q: Any, x: Array) -> Array:
+        """The diagonal of the covariance that Q adds in the visited step."""
+        system, wiring = self.system, self.wiring
+        if isinstance(Q, ScaledFunction):
+            Q = self._call("Q", Q, x).reshape(system.Q_size, -1)
+        Q = Q[self.row % len(Q)] if Q.ndim == 3 else Q
+        if system.noise is not None:
+            wiring.params[system.Q_place] = Q.ravel()
+            return Port(system.noise, wiring).evaluate(x[None]).reshape(self.n, self.n).diagonal()
+        return (Q if Q.ndim == 1 else Q.diagonal()) * wiring.now[DT] / system.step
+
+    def _call(self, role: str, function: ScaledFunction, x: Array) -> Array:
+        self.wiring.params[self.system.factors[role]] = function.factor
+        return Port(getattr(self.system, f"{role}_function"), self.wiring).evaluate(x[None])[0]
+
+    def _first_Q(self, x: Array) -> Array:
+        """The Q that moves the states, in a step, about as much as the data jitter."""
+        self._visit(0)
+        target = self._state_variances(x, self.roughness)
+        if self.system.noise is None:
+            return self._as_covariance(target * self.system.step / self.wiring.now[DT])
+        units = np.eye(self.system.Q_size)
+        effects = np.array([self._step_noise(np.diag(unit), x) for unit in units])
+        with np.errstate(all="ignore"):
+            sizes = np.where(effects > 0, target / effects, np.inf).min(axis=1)
+        return np.diag(np.where(np.isfinite(sizes), sizes, 1.0))
+
+    def _wide_priors(self, settings: Settings) -> Array:
+        """They follow from Q and R, not from the data, so a series never depends on later rows."""
+        linear = self.large or self.system.is_linear()
+        same = (
+            (linear or len(settings.x0) == 1) and self.rows.t is None and not self.setup.has_stacks
+        )
+        priors = []
+        for series in range(1 if same else self.rows.n_series):
+            self._visit(series)
+            x = settings.x0[series if len(settings.x0) > 1 else 0]
+            std = np.sqrt(self._noise_scale(settings, x))
+            reach = _WIDTHS[0] if linear else self._linear_reach(x, std)
+            std = std * np.minimum(reach, self.setup.widest_prior)
+            # Wider than this, and the sigma points of an angle would pass each other.
+            angles = self.system.angle_states
+            std[angles] = np.minimum(std[angles], np.pi / 2 / np.sqrt(self.n + 2))
+            priors.append(self._as_covariance(std**2))
+        return np.array(priors)
+
+    def _noise_scale(self, settings: Settings, x: Array) -> Array:
+        R = settings.R
+        if isinstance(R, ScaledFunction):
+            R = self._call("R", R, x).reshape(self.m, self.m)
+        R = R[self.row % len(R)] if R.ndim == 3 else R
+        channels = np.nan_to_num(R if R.ndim == 1 else R.diagonal())
+        step = np.nan_to_num(self._step_noise(settings.Q, x))
+        if not self.large:
+            channels = channels + self._slope(self.wiring.h, x)[1] ** 2 @ step
+        if not (channels > 0).all():
+            channels = np.where(channels > 0, channels, self.roughness)
+        return np.maximum(self._state_variances(x, channels), step)
+
+    def _linear_reach(self, x: Array, std: Array) -> Array:
+        """For each state, the largest of the widths over which f, and h after it, stay straight."""
+        offsets = (_WIDTHS[:, None, None] * np.diag(std)).reshape(-1, self.n)
+        points = np.vstack([x, x + offsets, x - offsets])
+        straight = np.ones(len(offsets), dtype=bool)
+        try:
+            with np.errstate(all="ignore"):
+                moved = self.wiring.f.evaluate(points, jacobian=True)
+                images = self.wiring.h.evaluate(moved, jacobian=True)
+                for values, angles in (
+                    (moved, self.system.angle_states),
+                    (images, self.system.angle_measurements),
+                ):
+                    up, down = np.split(wrap_columns(values[1:] - values[0], angles), 2)
+                    # Each output is weighed by how far the narrowest width moves it.
+                    unit = np.abs(up[-self.n :]).max(axis=0) + 1e-300
+                    bend, change = (
+                        np.linalg.norm(v / unit, axis=1) for v in (up + down, up - down)
+                    )
+                    straight &= bend <= _BEND * change + 1e-6
+        except (ArithmeticError, ValueError):
+            straight[:] = False
+        within = np.logical_and.accumulate(straight.reshape(-1, self.n)[::-1])[::-1]
+        within[-1] = True
+        return _WIDTHS[within.argmax(axis=0)]
+
+
+def _first_values(z: Array, within: int | None) -> Array:
+    """Each channel's first value, if it comes `within` so many rows of the first of any."""
+    values = np.full(z.shape[1], np.nan)
+    for start in range(0, len(z), 4096):
+        block = z[start : start + 4096]
+        seen = ~np.isnan(block)
+        if within is not None and seen.any():
+            seen[seen.any(axis=1).argmax() + within :] = False
+        found = np.where(
+            seen.any(axis=0), block[seen.argmax(axis=0), np.arange(z.shape[1])], np.nan
+        )
+        values = np.where(np.isnan(values), found, values)
+        if not np.isnan(values).any() or (within is not None and seen.any()):
+            break
+    return values
+
+
+def _smallest_solution(A: Array, b: Array) -> Array:
+    """Least squares, with each unknown in the units in which it matters equally."""
+    norms = np.linalg.norm(A, axis=0)
+    norms[norms == 0] = 1.0
+    return (np.linalg.lstsq(A / norms, b, rcond=1e-12)[0].T / norms).T
+
+
+def _gauss_newton(misfit: Any, x: Array) -> tuple[float, Array, Array]:
+    cost, residual, H = misfit(x)
+    for _ in range(50 if np.isfinite(cost) else 0):
+        step = _smallest_solution(H, residual)
+        for _ in range(20):
+            trial = misfit(x + step)
+            if trial[0] < cost:
+                break
+            step = step / 2
+        else:
+            break
+        x, before, (cost, residual, H) = x + step, cost, trial
+        if cost < 1e-26 or cost > (1 - 1e-4) * before:
+            break
+    return cost, x, H

@@ -1,0 +1,58 @@
+"""From a problem to its Estimates: what to compute now, and how to compute the rest later."""
+
+from collections.abc import Sequence
+
+from estimkit._data.types import Array
+from estimkit._runtime.gaussian.shared_gain import filter_together
+from estimkit._runtime.problem import Pass, Problem
+from estimkit.filters._results.estimates import Estimates
+
+
+def filtered_means(problem: Problem, n_jobs: int | None) -> Array:
+    shared = filter_together(problem, n_jobs)
+    return problem.run(keep=("mean",), n_jobs=n_jobs)["mean"] if shared is None else shared.mean
+
+
+def estimate(
+    problem: Problem, eager: Sequence[str], smoothed: bool, lag: int | None, n_jobs: int | None
+) -> Estimates:
+    """The outputs `eager` are computed now, and each of the others by a new pass if it is read."""
+    settings, setup = problem.settings, problem.setup
+    with setup.borrow() as engine:
+        backward = engine.backward().outputs.keys() if smoothed else set()
+        available = backward | engine.outputs.keys() if smoothed else engine.outputs.keys()
+
+    def run(outputs: list[str]) -> Pass:
+        if smoothed and any(name in backward for name in outputs):
+            return problem.smooth(settings, outputs, lag, n_jobs)
+        return problem.run(settings, outputs, n_jobs)
+
+    def compute(outputs: list[str]) -> dict[str, Array]:
+        arrays = {}
+        for is_smoothed in (False, True):
+            if group := [name for name in outputs if (name in backward) == is_smoothed]:
+                result = run(group)
+                arrays.update({name: result[name] for name in group})
+        return arrays
+
+    shared = None if smoothed else filter_together(problem, n_jobs)
+    if shared is None:
+        names = [f"smoothed_{name}" if smoothed else name for name in eager]
+        result = run(names)
+        log_likelihood, arrays = result.log_likelihood, {name: result[name] for name in names}
+    else:
+        log_likelihood, arrays = shared.log_likelihood, {"mean": shared.mean}
+    estimates = Estimates(
+        problem.rows,
+        setup.state_names,
+        float(log_likelihood.sum()),
+        smoothed,
+        available,
+        arrays,
+        compute,
+        setup.bulky_outputs,
+    )
+    if shared is not None:
+        vars(estimates)["cov"] = shared.cov
+    # A Python function may give other values later, so nothing waits on one.
+    return estimates if setup.backend == "compiled" else estimates._complete()

@@ -1,0 +1,250 @@
+"""Keeping what a filter has learned as plain numbers, and putting them back on a filter."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+from estimkit._data.checks import as_finite, listing
+from estimkit._data.covariance import ScaledFunction
+from estimkit.filters._base.bank import BaseBank
+from estimkit.filters._base.single import BaseFilter, as_shown
+from estimkit.filters._saving.format import Record, read_document, write_document
+from estimkit.models._base import Description, Shape
+from estimkit.models._motion import RandomWalk
+
+
+def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted filter's or tuner's Q, R, x0, P0 and model parameters as JSON.
+
+    The numbers are exact, and every later release reads the file. It holds no code: the model's
+    functions and the filter's options come from the filter that is given to `load_settings`.
+
+    Parameters
+    ----------
+    estimator : filter, bank of filters, or tuner
+        Of a tuner, `best_estimator_` is saved. An `x0` or `P0` of None stays None, so that each
+        new series still starts from its own data. Of a `Q` or `R` that is a function, only the
+        factor that a tuner found for it is saved.
+    path : str or path
+        A file that is already there is replaced in one step, or else left as it was.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, estimkit as ek
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "level.json")
+    >>> ek.save_settings(ek.KalmanFilter(Q=0.1, R=2.0).fit([1.0, 3.0, 2.0]), path)
+    >>> ek.load_settings(path, ek.KalmanFilter())
+    KalmanFilter(Q=0.1, R=2.0)
+    >>> folder.cleanup()
+    """
+    path = _as_path(path, "save_settings(estimator, path)")
+    if hasattr(estimator, "_works_on"):  # a tuner
+        _require_fit(estimator)
+        estimator = estimator.best_estimator_
+    _require_filter(estimator, "Give the filter or tuner in it, such as its best_estimator_.")
+    _require_fit(estimator)
+    shape = estimator._shape_
+    estimator._setup(shape)  # what would not load is not written
+    data = {
+        "n_channels": int(shape.n_channels),
+        "channels": shape.channel_names,
+        "n_inputs": int(shape.n_inputs),
+        "time_stamps": bool(shape.stamped),
+    }
+    write_document(path, data, _record_of(estimator, shape))
+
+
+def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
+    """A clone of a filter, with the settings that `save_settings` wrote.
+
+    Nothing in the file is imported or executed.
+
+    Parameters
+    ----------
+    path : str or path
+    estimator : filter or bank of filters
+        It may be of another class than the one that was saved, but its model must have the same
+        states, parameters and meaning of `Q`. It is not changed.
+
+    Returns
+    -------
+    filter
+        With the file's `Q`, `R`, `x0`, `P0` and model parameters as its arguments, so that it
+        needs no `fit`.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is of a newer version, or does not fit the filter.
+    """
+    path = _as_path(path, "load_settings(path, estimator)")
+    _require_filter(estimator, "Settings are loaded onto the filter that it would wrap.")
+    document = read_document(path)
+    data = document["data"]
+    shape = Shape(data["n_channels"], data["n_inputs"], data["time_stamps"], data["channels"])
+    try:
+        _check_columns(estimator, shape)
+        loaded = _with_record(estimator, document["filter"], shape)
+        loaded._setup(shape)
+    except ValueError as error:
+        columns = shape.describe_channels().removeprefix("X has ")
+        raise ValueError(
+            f"{path} does not fit this {type(estimator).__name__}. {error} (It was saved for "
+            f"{columns} and {shape.n_inputs} input{'s' * (shape.n_inputs != 1)}.)"
+        ) from error
+    return loaded
+
+
+def _as_path(path: Any, call: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a str or a Path, not {type(path).__name__}: use {call}.")
+    return Path(path)
+
+
+def _require_filter(estimator: Any, advice: str) -> None:
+    if isinstance(estimator, type):
+        raise ValueError(f"estimator must be an instance, as in {estimator.__name__}(model).")
+    if not isinstance(estimator, BaseFilter | BaseBank):
+        raise ValueError(f"estimator must be a filter, not {type(estimator).__name__}. {advice}")
+
+
+def _require_fit(estimator: Any) -> None:
+    if not hasattr(estimator, "state_names_"):
+        raise NotFittedError(
+            f"This {type(estimator).__name__} is not fitted yet, and the file says which data its "
+            "settings are for. Call fit first."
+        )
+
+
+def _describe(estimator: BaseFilter, shape: Shape) -> Description:
+    model = RandomWalk() if estimator.model is None else estimator.model
+    if not hasattr(model, "_describe"):
+        estimator._setup(shape)  # raises, and says what a model is
+    return model._describe(shape)
+
+
+def _noise_kind(estimator: BaseFilter, description: Description) -> str | None:
+    """What turns Q into a step's covariance: nothing, a function, or a ready-made model's rule."""
+    given = getattr(estimator.model, "noise", None)
+    return given if isinstance(given, str) else None if description.noise is None else "function"
+
+
+def _record_of(estimator: Any, shape: Shape) -> Record:
+    record: Record = {"class": type(estimator).__name__}
+    if isinstance(estimator, BaseBank):
+        return {
+            **record,
+            **{name: _plain(getattr(estimator, name, None)) for name in ("prior", "transition")},
+            "members": [_record_of(member, shape) for member in estimator._members()],
+        }
+    d, learned = _describe(estimator, shape), estimator._lacks() or ""
+    return {
+        **record,
+        "states": d.state_names,
+        "dt": d.dt,
+        "noise": _noise_kind(estimator, d),
+        **{
+            name: _plain(value if name in learned else getattr(estimator, name))
+            for name, value in zip("QR", estimator._noise(), strict=True)
+        },
+        "x0": _plain(estimator.x0),
+        "P0": _plain(estimator.P0),
+        "params": d.params.as_dict(d.params.values),
+    }
+
+
+def _plain(value: Any) -> Any:
+    """In the form that it was given in, which for a model's `noise` function is its meaning."""
+    if callable(value):
+        scaled = value if isinstance(value, ScaledFunction) else ScaledFunction(value)
+        name = getattr(scaled.function, "__name__", type(scaled.function).__name__)
+        return {"function": name, "factor": float(scaled.factor)}
+    return value if value is None or isinstance(value, str) else as_finite("a setting", value)
+
+
+def _check_columns(estimator: Any, shape: Shape) -> None:
+    named = estimator._roles().measurements
+    if named is None or shape.channel_names is None:
+        return
+    named = np.array(named, dtype=object).ravel().tolist()
+    if all(isinstance(name, str) for name in named) and tuple(named) != shape.channel_names:
+        raise ValueError(f"The filter's measurements are {listing(named)}, in that order.")
+
+
+def _with_record(estimator: Any, record: Record, shape: Shape) -> Any:
+    if ("members" in record) != isinstance(estimator, BaseBank):
+        holds = "a bank of filters" if "members" in record else "a single filter"
+        raise ValueError(f"The file holds {holds}, {record['class']}.")
+    if isinstance(estimator, BaseBank):
+        return _bank_with_record(estimator, record, shape)
+    description = _describe(estimator, shape)
+    _check_model(estimator, description, record)
+    changes = {name: record[name] for name in ("x0", "P0")}
+    changes.update({name: _covariance(name, record[name], estimator) for name in "QR"})
+    if record["params"]:
+        changes["model__params"] = {k: record["params"][k] for k in description.params.places}
+    return clone(estimator).set_params(**changes)
+
+
+def _bank_with_record(bank: BaseBank, record: Record, shape: Shape) -> BaseBank:
+    given, saved = bank._given(), record["members"]
+    if len(given) != len(saved):
+        raise ValueError(f"The file has {len(saved)} members, but estimators has {len(given)}.")
+    if (record["transition"] is not None) != hasattr(bank, "transition"):
+        raise ValueError(f"The file holds another kind of bank, {record['class']}.")
+    members = []
+    for i, (member, own) in enumerate(zip(given, saved, strict=True)):
+        try:
+            members.append(_with_record(member, own, shape))
+        except ValueError as error:
+            raise ValueError(f"In estimators[{i}]: {error}") from error
+    changes = {name: record[name] for name in ("prior", "transition") if hasattr(bank, name)}
+    return clone(bank).set_params(estimators=members, **changes)
+
+
+def _check_model(estimator: BaseFilter, d: Description, record: Record) -> None:
+    if d.state_names != record["states"]:
+        raise ValueError(
+            f"The file's states are {listing(record['states'])}, but the model's are "
+            f"{listing(d.state_names)}."
+        )
+    saved = {name: np.shape(value) for name, value in record["params"].items()}
+    own = {name: shape for name, (_, shape) in d.params.places.items()}
+    if saved != own:
+        raise ValueError(
+            f"The file's parameters are {_with_shapes(saved)}, but the model's are "
+            f"{_with_shapes(own)}."
+        )
+    if (noise := _noise_kind(estimator, d)) != record["noise"]:
+        raise ValueError(
+            f"The file's Q is for a model with noise={record['noise']!r}, but this one has "
+            f"noise={noise!r}."
+        )
+    if noise is None and (d.dt or 1.0) != (record["dt"] or 1.0):
+        raise ValueError(
+            f"The file's Q is for a step of dt={record['dt']}, but the model has dt={d.dt}. Keep "
+            "that dt, and give time stamps for rows at another spacing."
+        )
+
+
+def _with_shapes(shapes: dict[str, tuple[int, ...]]) -> str:
+    parts = (repr(name) + f" of shape {shape}" * bool(shape) for name, shape in shapes.items())
+    return ", ".join(parts) or "none"
+
+
+def _covariance(name: str, saved: Any, estimator: BaseFilter) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    given = getattr(estimator, name)
+    if not callable(given):
+        raise ValueError(
+            f"{name} was a function, {saved['function']!r}, and the file holds only its factor. "
+            f"Give the filter that function as {name}."
+        )
+    function = given.function if isinstance(given, ScaledFunction) else given
+    return as_shown(ScaledFunction(function, saved["factor"]))

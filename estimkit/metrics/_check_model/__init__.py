@@ -1,0 +1,1 @@
+"""`check_model`: faults that need no data to find."""

@@ -1,0 +1,1 @@
+"""`diagnose`: whether to trust a filter."""

@@ -1,0 +1,1 @@
+"""Autocovariance least squares."""

@@ -1,0 +1,222 @@
+"""Expectation-maximisation (Shumway and Stoffer, 1982), accelerated."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from estimkit._data.angles import wrap_columns
+from estimkit._data.checks import check_flag
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.wiring import Settings
+from estimkit.tuners._em.matrices import check_matrices, new_matrices, regressions
+from estimkit.tuners._learner import Learner
+from estimkit.tuners._learning import statistics
+from estimkit.tuners._learning.coordinates import FreeCoordinates
+from estimkit.tuners._learning.structure import Structure
+from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
+from estimkit.tuners._learning.track import require_linear_in_Q
+from estimkit.tuners._optimize.fisher_scoring import Ascent
+from estimkit.tuners._optimize.sensitivities import Sensitivities, covariance_from
+from estimkit.tuners._optimize.squarem import plain, squarem
+
+_SPELL = 15  # iterations
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class EM(Learner):
+    """Learn the noise, and if asked a linear model's matrices, by expectation-maximisation.
+
+    For a linear model no iteration lowers the likelihood. A nonlinear one is linearised as its
+    filter does, and the likeliest iterate is kept. A model's parameters take a scoring step on
+    the likelihood itself in each iteration. A `noise` function must be linear in Q.
+
+    It also takes the arguments of `MaximumLikelihood`, up to `verbose`.
+
+    Parameters
+    ----------
+    learn : list of str, default=("Q", "R", "params")
+        Also "x0", "P0", single parameters, and a discrete `LinearModel`'s constant "F" and "H".
+    accelerate : bool, default=True
+        Start as `MaximumLikelihood` does, and leap ahead by SQUAREM, so that an iteration is three
+        smoother passes. After every 15 iterations it also tries scoring steps.
+    max_iter : int, default=300
+    tol : float, default=1e-5
+        Stop when three iterations in a row each add less than this to the log-likelihood.
+
+    Attributes
+    ----------
+    F_, H_ : arrays
+        If they are learned.
+    log_likelihood_ : float
+    best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, params_std_, params_cov_
+        As for `MaximumLikelihood`.
+    params_corr_, history_, n_iter_, converged_
+        As for `MaximumLikelihood`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> tuned = ek.EM(ek.KalmanFilter()).fit(ek.datasets.load_nile().measurements)
+    >>> tuned.R_.round(-2), tuned.Q_.round(-1)
+    (array([[15100.]]), array([[1470.]]))
+    """
+
+    accelerate: bool = True
+    max_iter: int = 300
+    tol: float = 1e-5
+
+    _P0_structure = "full"
+
+    def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
+        self._check_limits()
+        check_flag("accelerate", self.accelerate)
+        task = Task(self, estimator, rows, ("Q", "R", "params", "x0", "P0", "F", "H"))
+        if "Q" in task.learn:
+            require_linear_in_Q(self, task.problem, task.unknowns.start)
+        iteration = _Iteration(task)
+
+        def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+            iteration.problem = problem
+            if start is None:
+                start = task.better_start(problem) if self.accelerate else task.unknowns.start
+            points, values, converged = self._iterate(iteration, iteration.pack(start))
+            best = len(values) - 1 - int(np.argmax(values[::-1]))
+            settings, iteration.matrices = iteration.unpack(points[best])
+            return settings, (points, values, converged, best)
+
+        settings, (points, values, converged, best) = task.solve(search)
+        self.log_likelihood_ = values[best]
+        self.history_ = task.history(
+            [iteration.unpack(point)[0] for point in points], log_likelihood=values
+        )
+        self.n_iter_ = max(len(points) - 1, 1)
+        self._describe_params(task, settings, iteration.params_cov(settings))
+        self._report_convergence(converged, "Raise max_iter, or use MaximumLikelihood")
+        for name, matrix in iteration.matrices.items():
+            setattr(self, f"{name}_", matrix.copy())
+        return task.arguments(settings) | {
+            f"model__{name}": M for name, M in iteration.matrices.items()
+        }
+
+    def _iterate(
+        self, iteration: "_Iteration", start: Array
+    ) -> tuple[list[Array], list[float], bool]:
+        sequence = iteration.accelerated(start) if self.accelerate else plain(iteration.step, start)
+        points, values = [], []
+        with self._progress() as report:
+            try:
+                for point, value in islice(sequence, self.max_iter + 1):
+                    points.append(point)
+                    values.append(value)
+                    if len(values) > 1:
+                        report(value)
+                    if len(values) > 3 and np.abs(np.diff(values[-4:])).max() < self.tol:
+                        return points, values, True
+            except INFEASIBLE:
+                if not points:
+                    raise
+        return points, values, False
+
+
+class _Iteration:
+    """One E step and one M step, on a vector of the unknowns followed by F and H."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.problem = task, task.problem
+        self.matrices = check_matrices(task)
+        self.parameters = task.unknowns.only("params")
+        self.sensitivities = Sensitivities(task, self.parameters)
+
+    def pack(self, settings: Settings, matrices: dict[str, Array] | None = None) -> Array:
+        flat = [M.ravel() for M in (matrices or self.matrices).values()]
+        return np.concatenate([self.task.unknowns.vector(settings), *flat])
+
+    def unpack(self, point: Array) -> tuple[Settings, dict[str, Array]]:
+        at, matrices = self.task.unknowns.size, {}
+        for name, M in self.matrices.items():
+            matrices[name] = point[at : at + M.size].reshape(M.shape)
+            at += M.size
+        return self.task.unknowns.settings(point[: self.task.unknowns.size]), matrices
+
+    def _problem_with(self, matrices: dict[str, Array]) -> Problem:
+        if not matrices:
+            return self.problem
+        changes = {f"model__{name}": M for name, M in matrices.items()}
+        return clone(self.task.estimator).set_params(**changes)._problem_of(self.problem.rows)
+
+    def step(self, point: Array) -> tuple[float, Array]:
+        task, unknowns = self.task, self.task.unknowns
+        settings, matrices = self.unpack(point)
+        noises = {name: s for name, s in unknowns.structures.items() if name != "P0"}
+        sums = task.pooled(
+            _expect, self._problem_with(matrices), [settings], noises, tuple(matrices)
+        )
+        matrices = new_matrices(matrices, sums, settings)
+        changes = {
+            name: statistics.maximize(name, s, getattr(settings, name), sums)
+            for name, s in noises.items()
+        }
+        offsets = wrap_columns(sums["first_mean"] - settings.x0, task.setup.angle_states)
+        if unknowns.learns_x0:
+            changes["x0"] = settings.x0 + offsets.mean(axis=0)
+            offsets = offsets - offsets.mean(axis=0)
+        if "P0" in unknowns.structures:
+            spread = (sums["first_cov"] + statistics.outer(offsets)).mean(axis=0)
+            changes["P0"] = unknowns.structures["P0"].project(
+                spread, np.ones(len(spread)), settings.P0[0]
+            )[None]
+        settings = settings.but(**changes)
+        if unknowns.names:
+            ascent = Ascent(task, self._problem_with(matrices), self.parameters, base=settings)
+            ascent.sensitivities = self.sensitivities  # which remembers its steps
+            summit = ascent.climb(self.parameters.vector(settings), max_iter=1, tol=0.0)
+            settings = self.parameters.settings(summit.visited[-1], settings)
+        return float(total(sums["log_likelihood"])), self.pack(settings, matrices)
+
+    def accelerated(self, point: Array) -> Iterator[tuple[Array, float]]:
+        """SQUAREM, with spells of scoring: EM alone crawls toward a variance that is zero."""
+        unknowns = self.task.unknowns
+        while True:
+            for reached in islice(squarem(self.step, point, FreeCoordinates(unknowns)), _SPELL):
+                yield reached
+            point = reached[0]
+            matrices = self.unpack(point)[1]
+            with contextlib.suppress(*INFEASIBLE):
+                ascent = Ascent(self.task, self._problem_with(matrices), unknowns)
+                top = ascent.climb(point[: unknowns.size], _SPELL, tol=1e-8).visited[-1]
+                point = np.concatenate([top, point[unknowns.size :]])
+
+    def params_cov(self, settings: Settings) -> Array:
+        if not self.parameters.size:
+            return np.zeros((0, 0))
+        ascent = Ascent(
+            self.task, self._problem_with(self.matrices), self.parameters, base=settings
+        )
+        information = ascent.measure(self.parameters.vector(settings))[2]
+        return covariance_from(information, np.zeros(len(information), dtype=bool))
+
+
+def _expect(
+    problem: Problem,
+    settings: Sequence[Settings],
+    structures: dict[str, Structure],
+    matrices: tuple[str, ...],
+) -> Sums:
+    outputs = statistics.outputs_for(problem, structures) + ["mean", "lag_one_cov"] * (
+        "F" in matrices
+    )
+    smoothed = problem.smooth(settings[0], outputs)
+    return {
+        "log_likelihood": smoothed.log_likelihood,
+        "first_mean": smoothed.series["mean"],
+        "first_cov": smoothed.series["cov"],
+        **statistics.expectations(problem, settings[0], smoothed, structures),
+        **regressions(problem, settings[0], smoothed, matrices),
+    }

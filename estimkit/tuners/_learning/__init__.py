@@ -1,0 +1,1 @@
+"""What is learned: unknowns, structures and statistics."""

@@ -1,0 +1,221 @@
+"""One tuning job: a filter, its data, and what is to be learned."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import special
+from sklearn.base import clone
+
+from estimkit._data.errors import FilterError
+from estimkit._data.parallel import map_jobs, workers
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit._runtime.engine import shape_of
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.start.starter import Starter
+from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.single import as_shown
+from estimkit.tuners._learning.structure import Structure
+from estimkit.tuners._learning.unknowns import Unknowns, covariance_of, read_learn
+
+Result = TypeVar("Result")
+Sums = dict[str, Array]
+
+# What a filter, or a user's model, raises at a point that a search should back away from.
+INFEASIBLE = (FilterError, ArithmeticError, ValueError)
+_OUTLIER_ROUNDS = 10
+
+
+class Task:
+    """
+    Attributes
+    ----------
+    problem : the filter on the data, without its outlier handling: see `solve`.
+    unknowns : what is learned, with the settings to start from.
+    learn : the names in the tuner's `learn`.
+    """
+
+    def __init__(
+        self, tuner: Any, estimator: Any, rows: Rows, allowed: Sequence[str], diffuse: bool = False
+    ) -> None:
+        """Unless `diffuse`, an exact diffuse start is replaced by the default wide one."""
+        self.n_jobs = getattr(tuner, "n_jobs", None)
+        self.n_workers = (
+            1 if rows.n_series == 1 and self.n_jobs is None else workers(self.n_jobs)[0]
+        )
+        changes: dict[str, Any] = {}
+        if isinstance(estimator.P0, str) and not diffuse:
+            estimator._setup(shape_of(rows))
+            changes["P0"] = None
+        self._robust = None
+        if getattr(estimator, "outliers", None) is not None:
+            self._robust = clone(estimator).set_params(**changes)._problem_of(rows)
+            kind = type(estimator)
+            changes.update(
+                outliers=None, outlier_level=kind.outlier_level, max_rejections=kind.max_rejections
+            )
+        self.estimator = clone(estimator).set_params(**changes) if changes else estimator
+        self.problem: Problem = self.estimator._problem_of(rows)
+        self.setup = setup = self.problem.setup
+        self.learn, names = read_learn(tuner, list(setup.description.params.places), allowed)
+
+        # A prior that the user left out is sized from the data, so that it is the same from
+        # every starting Q and R.
+        blank = Settings(None, None, setup.x0, setup.P0, setup.description.params.values)
+        self.guess = guess = Starter(setup, self.problem).complete(blank)
+        given = {name: getattr(setup, name) for name in "QR"}
+        settings = guess.but(**{name: M for name, M in given.items() if M is not None})
+        structures = {
+            name: Structure(
+                name,
+                getattr(tuner, f"{name}_structure", "diagonal"),
+                given[name],
+                getattr(guess, name),
+            )
+            for name in "QR"
+            if name in self.learn
+        }
+        if "P0" in self.learn:
+            if setup.infinite_parts:
+                raise ValueError('learn has "P0", but the filter has P0="diffuse".')
+            structures["P0"] = Structure(
+                "P0",
+                getattr(tuner, "_P0_structure", "diagonal"),
+                None if setup.P0 is None else setup.P0[0],
+                guess.P0[0],
+            )
+        Q_free = structures.get("Q")
+        if Q_free and not Q_free.is_variance.all() and setup.system.Q_form.kind != "matrix":
+            raise ValueError(
+                "The model's noise takes Q as a vector, so Q_structure cannot free covariances."
+            )
+        self.unknowns = Unknowns(
+            settings, structures, setup.description.params, names, "x0" in self.learn
+        )
+        self.unknowns.bound(getattr(tuner, "bounds", None))
+        self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
+        if not self.n_observed:
+            raise ValueError("X has no measurements to learn from: every entry is missing.")
+
+    def pooled(
+        self,
+        statistic: Callable[..., Sums],
+        problem: Problem,
+        settings: Sequence[Settings],
+        *args: Any,
+    ) -> Sums:
+        """`statistic(problem, settings, *args)` over shares of the series, one entry a series.
+
+        The entries do not depend on how the series were shared out.
+        """
+        if self.n_workers == 1:
+            return statistic(problem, settings, *args)
+        jobs = [
+            (part, [problem.setup.part_of(each, first, stop) for each in settings], *args)
+            for part, first, stop in problem.parts(self.n_workers)
+        ]
+        shares = map_jobs(statistic, jobs, self.n_jobs)
+        return {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
+
+    def log_likelihoods(self, problem: Problem, settings: Sequence[Settings]) -> Array:
+        return total(self.pooled(_log_likelihoods, problem, settings)["log_likelihood"])
+
+    def better_start(self, problem: Problem) -> Settings:
+        """The user's noise, unless the data's own scale is likelier.
+
+        That Q errs on the large side, where a nonlinear filter can lose its way, so smaller ones
+        are tried too.
+        """
+        unknowns = self.unknowns
+        starts = [unknowns.start]
+        if any(getattr(self.setup, name) is not None for name in unknowns.structures):
+            starts.append(unknowns.fallback)
+        if "Q" in unknowns.structures and not self.setup.system.is_linear():
+            starts += [unknowns.fallback.but(Q=unknowns.fallback.Q * 0.01**i) for i in range(1, 5)]
+        values = np.full(len(starts), -np.inf)
+        for i, start in enumerate(starts):
+            with contextlib.suppress(*INFEASIBLE):
+                starts[i] = unknowns.settings(unknowns.inside(start))
+                values[i] = self.log_likelihoods(problem, [starts[i]])[0] if len(starts) > 1 else 0
+        return starts[int(values.argmax())]
+
+    def solve(
+        self, search: Callable[[Problem, Settings | None], tuple[Settings, Result]]
+    ) -> tuple[Settings, Result]:
+        """`search(problem, start)`, again and again without the outliers if the filter has any.
+
+        A gate makes the likelihood jump, so the rows that it rejects are set aside between
+        searches rather than during them.
+        """
+        settings, result = search(self.problem, None)
+        rows, tried = self.problem.rows, [np.zeros(self.problem.rows.n_rows, dtype=bool)]
+        for _ in range(_OUTLIER_ROUNDS if self._robust else 0):
+            flags = self._outliers(settings, shrink=len(tried) < 4)
+            if any(np.array_equal(flags, earlier) for earlier in tried):
+                break
+            tried.append(flags)
+            clean = self.problem.with_measurements(np.where(flags[:, None], np.nan, rows.z))
+            settings, result = search(clean, settings)
+        return settings, result
+
+    def _outliers(self, settings: Settings, shrink: bool) -> Array:
+        """With `shrink`, first undo what outliers did to the noise, judging by the median row."""
+        assert self._robust is not None
+        if shrink:
+            counts = np.count_nonzero(~np.isnan(self._robust.rows.z), axis=1)
+            nis = self._robust.run(settings, ["nis"])["nis"][counts > 0]
+            ratio = float(np.median(nis / special.chdtri(counts[counts > 0], 0.5)))
+            if 0 < ratio < 0.7:
+                learned = self.unknowns.structures.keys() & {"Q", "R"}
+                settings = settings.but(
+                    **{name: getattr(settings, name) * ratio for name in learned}
+                )
+        return self._robust.run(settings, ["outlier"])["outlier"] != 0
+
+    def arguments(self, settings: Settings) -> dict[str, Any]:
+        """What to set on the user's filter, for the things that were learned."""
+        unknowns = self.unknowns
+        found = {name: as_shown(covariance_of(settings, name)) for name in unknowns.structures}
+        if "Q" in found and not callable(found["Q"]):
+            found["Q"] = self.setup.system.Q_form.convert(found["Q"])
+        if unknowns.names:
+            learned = unknowns.learned_params(settings.params[unknowns.positions])
+            found["model__params"] = {**self.estimator.model.params, **learned}
+        if unknowns.learns_x0:
+            found["x0"] = settings.x0[0].copy()
+        return found
+
+    def history(self, visited: Sequence[Settings], **columns: Any) -> dict[str, Any]:
+        """A tuner's `history_`: one entry an iteration."""
+        unknowns = self.unknowns
+        history: dict[str, Any] = {name: np.array(values) for name, values in columns.items()}
+        for name in "QR":
+            structure = unknowns.structures.get(name)
+            values = [getattr(each, name) for each in visited]
+            if np.ndim(values[0]) in (1, 2):
+                history[name] = np.array([np.diag(M) if M.ndim == 1 else M for M in values])
+            elif structure is not None:  # the factor on a function or a stack
+                history[name] = np.array([structure.thetas(M)[None] for M in values])
+        if unknowns.names:
+            history["params"] = self.by_name([each.params[unknowns.positions] for each in visited])
+        return history
+
+    def by_name(self, vectors: Sequence[Array]) -> dict[str, Array]:
+        rows = [self.unknowns.learned_params(vector) for vector in vectors]
+        return {name: np.array([row[name] for row in rows]) for name in self.unknowns.names}
+
+
+def total(per_series: Array) -> Array:
+    return per_series.sum(axis=0)
+
+
+def by_series(rows: Rows, per_row: Any) -> Array:
+    return np.add.reduceat(per_row, rows.starts[:-1], axis=0)
+
+
+def _log_likelihoods(problem: Problem, settings: Sequence[Settings]) -> Sums:
+    return {
+        "log_likelihood": np.array([problem.run(each).log_likelihood for each in settings]).T.copy()
+    }

@@ -1,0 +1,203 @@
+"""Everything that a tuner learns, as one vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.checks import listing
+from estimkit._data.types import Array
+from estimkit._runtime.wiring import Settings
+from estimkit.tuners._learning.structure import Structure
+from estimkit.tuners._optimize.newton import Cone
+
+
+def read_learn(
+    tuner: Any, parameters: Sequence[str], allowed: Sequence[str]
+) -> tuple[set[str], list[str]]:
+    """The groups that `learn` names, and the model's parameters among them."""
+    learn = [tuner.learn] if isinstance(tuner.learn, str) else tuner.learn
+    known = [*allowed, *(parameters if "params" in allowed else ())]
+    if not isinstance(learn, Sequence | set) or not learn:
+        raise ValueError(f"learn must list some of {listing(known)}, not {learn!r}.")
+    if unknown := [name for name in learn if name not in known]:
+        raise ValueError(
+            f"learn has {listing(unknown)}, but {type(tuner).__name__} can learn only "
+            f"{listing(known)} for this model."
+        )
+    for name in "QR":
+        spec = getattr(tuner, f"{name}_structure", "diagonal")
+        if name not in learn and not (isinstance(spec, str) and spec == "diagonal"):
+            raise ValueError(f'{name}_structure was given, but learn does not include "{name}".')
+    return set(learn), [name for name in parameters if name in learn or "params" in learn]
+
+
+class Unknowns:
+    """The θ of Q, R and P0, then the free parameters, then x0.
+
+    Attributes
+    ----------
+    structures : by name, for the covariances that are learned.
+    places : where each of those, "params" and "x0" lie in the vector.
+    start, fallback : the user's settings, and the same with the noise sized from the data.
+    lower, upper, is_variance : one entry for each coordinate.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        structures: dict[str, Structure],
+        params: Any,
+        names: list[str],
+        learns_x0: bool,
+    ) -> None:
+        self.structures = structures
+        self.params, self.names = params, names
+        self.positions = params.positions(names)
+        sizes = {name: structure.size for name, structure in structures.items()}
+        sizes.update(params=len(self.positions), x0=settings.x0.shape[1] * learns_x0)
+        ends = np.cumsum(list(sizes.values())).tolist()
+        self.places = {
+            name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
+        }
+        self.size = ends[-1]
+        self.is_variance = np.zeros(self.size, dtype=bool)
+        self.may_vanish = np.zeros(self.size, dtype=bool)
+        for name, structure in structures.items():
+            self.is_variance[self.places[name]] = structure.is_variance
+            self.may_vanish[self.places[name]] = structure.is_variance & ~np.isin(
+                np.arange(structure.size),
+                structure.labels[structure.coupled] if structure.coupled.any() else [],
+            )
+        self.lower = np.where(self.is_variance, 0.0, -np.inf)
+        self.upper = np.full(self.size, np.inf)
+        self.learns_x0 = learns_x0
+        if learns_x0:
+            settings = settings.but(x0=settings.x0.mean(axis=0, keepdims=True))
+        self.start = _with(settings, {name: s.start for name, s in structures.items()})
+        self.fallback = _with(settings, {name: s.fallback for name, s in structures.items()})
+
+    def vector(self, settings: Settings) -> Array:
+        parts = [s.thetas(covariance_of(settings, name)) for name, s in self.structures.items()]
+        x0 = settings.x0[0] if self.learns_x0 else []
+        return np.concatenate([*parts, settings.params[self.positions], x0])
+
+    def settings(self, vector: Array, base: Settings | None = None) -> Settings:
+        base = base or self.start
+        changes = {name: s.matrix(vector[self.places[name]]) for name, s in self.structures.items()}
+        if self.positions:
+            changes["params"] = base.params.copy()
+            changes["params"][self.positions] = vector[self.places["params"]]
+        if self.learns_x0:
+            changes["x0"] = vector[None, self.places["x0"]].copy()
+        return _with(base, changes)
+
+    def only(self, *groups: str) -> "Unknowns":
+        """The same start, with just these groups free."""
+        structures = {name: s for name, s in self.structures.items() if name in groups}
+        names = self.names if "params" in groups else []
+        return Unknowns(
+            self.start, structures, self.params, names, self.learns_x0 and "x0" in groups
+        )
+
+    def coordinates_of(self, argument: str, name: str) -> Array:
+        """The coordinates that a key of `bounds` or `priors` stands for."""
+        every = np.arange(self.size)
+        if name in self.names:
+            return every[self.places["params"]][
+                np.isin(self.positions, self.params.positions([name]))
+            ]
+        if name == "x0" and self.learns_x0:
+            return every[self.places["x0"]]
+        if name not in self.structures:
+            learned = [*self.structures, *self.names, *["x0"] * self.learns_x0]
+            raise ValueError(f"{argument} has {name!r}, but what is learned is {listing(learned)}.")
+        structure = self.structures[name]
+        if structure.scaled:
+            raise ValueError(
+                f'{argument} on {name} apply to its variances, which {name}_structure="scale" does '
+                "not free."
+            )
+        labels = structure.labels.diagonal()
+        return np.where(labels >= 0, self.places[name].start + labels, -1)
+
+    def bound(self, bounds: Mapping[str, Any] | None) -> None:
+        if not isinstance(bounds, Mapping | None):
+            raise ValueError(f"bounds must be a dict from names to (low, high), not {bounds!r}.")
+        for name, pair in (bounds or {}).items():
+            which = self.coordinates_of("bounds", name)
+            try:
+                low, high = (
+                    np.broadcast_to(
+                        np.ravel(np.array(default if end is None else end, float)), which.shape
+                    )
+                    for end, default in zip(pair, (-np.inf, np.inf), strict=True)
+                )
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"bounds[{name!r}] must be (low, high), each None, a number or {len(which)} "
+                    f"numbers, not {pair!r}."
+                ) from None
+            free = which >= 0
+            np.maximum.at(self.lower, which[free], low[free])
+            np.minimum.at(self.upper, which[free], high[free])
+            if not (self.lower < self.upper).all():
+                raise ValueError(
+                    f"bounds[{name!r}] is {pair!r}, which leaves no room between its ends."
+                )
+
+    def entry_names(self) -> list[str]:
+        """A name such as Q[0, 1] for each coordinate of the covariances."""
+        return [
+            name if s.scaled else f"{name}{np.argwhere(s.labels == j)[0].tolist()}"
+            for name, s in self.structures.items()
+            for j in range(s.size)
+        ]
+
+    def inside(self, settings: Settings) -> Array:
+        return np.clip(self.vector(settings), self.lower, self.upper)
+
+    def cones(self, vector: Array, largest_fall: float) -> list[Cone]:
+        """Limits on a step, under which no direction of a covariance falls by more than that."""
+        cones = []
+        for name, structure in self.structures.items():
+            if not structure.coupled.any():
+                continue
+            M, place = structure.from_thetas(vector[self.places[name]]), self.places[name]
+            inner = np.ix_(*[structure.coupled & (M.diagonal() > 0)] * 2)
+            sizes = np.outer(*[np.sqrt(M[inner].diagonal())] * 2)
+            basis = np.zeros((self.size, *sizes.shape))
+            basis[place] = structure.basis()[:, inner[0], inner[1]] / sizes
+            room = (1 - 1 / largest_fall) * M[inner] / sizes + 1e-13 * np.eye(len(sizes))
+            cones += [Cone(room, basis)] * bool(len(sizes))
+        return cones
+
+    def nudges(self, steps: Array) -> Array:
+        """One row for each coordinate. A covariance moves with its variances, so as to stay one."""
+        rows = np.diag(steps)
+        for name, structure in self.structures.items():
+            at = self.places[name].start
+            for j in np.flatnonzero(~structure.is_variance):
+                pairs = structure.labels.diagonal()[np.argwhere(structure.labels == j)]
+                if (pairs >= 0).all() and (steps[at + pairs] > 0).all():
+                    rows[at + j, at + j] = np.sqrt(steps[at + pairs].prod(axis=1).min()) / len(
+                        pairs
+                    )
+                    rows[at + j, at + pairs] = steps[at + pairs]
+        return rows
+
+    def learned_params(self, values: Array) -> dict[str, Any]:
+        """One value for each free parameter, as a dict by name."""
+        every = np.zeros(len(self.params.values))
+        every[self.positions] = values
+        return self.params.as_dict(every, self.names)
+
+
+def covariance_of(settings: Settings, name: str) -> Any:
+    return settings.P0[0] if name == "P0" else getattr(settings, name)
+
+
+def _with(settings: Settings, changes: dict[str, Any]) -> Settings:
+    if "P0" in changes:
+        changes["P0"] = changes["P0"][None]
+    return settings.but(**changes)

@@ -1,0 +1,98 @@
+"""What OAE assumes of channels that come with no model: their motion, and its scales."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from estimkit._data.covariance import as_covariance_array
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit._runtime.start.scales import channel_roughness
+from estimkit.models._base import BaseModel, Description, Shape
+from estimkit.models._linear import LinearModel
+
+_ORDER = 4
+_SAMPLE = 200_000  # measurements of a channel
+
+
+def channel_states(shape: Shape) -> tuple[str, ...]:
+    names = shape.channel_names or [f"x{j}" for j in range(shape.n_channels or 1)]
+    states = tuple(name + suffix for name in names for suffix in ("", "_rate"))
+    return states if len(set(states)) == len(states) else channel_states(Shape(len(names)))
+
+
+def channel_variances(R: Any, shape: Shape) -> Array:
+    m = shape.n_channels or 1
+    matrix = None if callable(R) else as_covariance_array("R", R, m, shape.describe_channels())
+    if matrix is None or matrix.ndim == 3 or np.triu(matrix, 1).any():
+        raise ValueError(
+            "With no estimator, OAE filters each channel on its own, so R must be one constant "
+            "variance for each. For any other R, give OAE a filter."
+        )
+    return matrix.diagonal().copy()
+
+
+class ValuesAndRates(BaseModel):
+    """Each channel's value and then its rate. `Q` is the covariance of the accelerations."""
+
+    def _describe(self, shape: Shape) -> Description:
+        m = shape.n_channels or 1
+        description = LinearModel(
+            lambda dt: np.kron(np.eye(m), np.array([[1.0, dt], [0.0, 1.0]])),
+            np.eye(2 * m)[::2],
+            states=channel_states(shape),
+            noise=lambda Q, x, dt: np.kron(Q, np.outer([dt * dt / 2, dt], [dt * dt / 2, dt])),
+        )._describe(shape)
+        return Description(**{**vars(description), "noise_size": m})
+
+
+def _differences(rows: Rows, channel: int, order: int, is_angle: bool) -> Array:
+    """Divided differences of a channel's measurements, scaled to the variance of white noise."""
+    seen = np.flatnonzero(~np.isnan(rows.z[:, channel]))[:_SAMPLE]
+    if len(seen) <= order:
+        return np.zeros(0)
+    z = np.unwrap(rows.z[seen, channel]) if is_angle else rows.z[seen, channel]
+    values, times, series = (
+        np.lib.stride_tricks.sliding_window_view(each, order + 1)
+        for each in (
+            z,
+            seen if rows.t is None else rows.t[seen],
+            rows.starts.searchsorted(seen + 1),
+        )
+    )
+    usable = (series[:, 0] == series[:, -1]) & (np.diff(times) > 0).all(axis=1)
+    values, times = values[usable], times[usable]
+    gaps = (times[:, :, None] - times[:, None]) / (times[:, -1] - times[:, 0])[:, None, None]
+    weights = 1 / (gaps + np.eye(order + 1)).prod(axis=2)
+    return (weights * (values - values[:, :1])).sum(axis=1) / np.linalg.norm(weights, axis=1)
+
+
+def noise_variances(rows: Rows, angles: Any = ()) -> Array:
+    """Each channel's noise, from the median size of differences that a cubic does not enter.
+
+    The median passes over jumps. Where it is zero, as in coarsely rounded data, the mean square
+    takes its place.
+    """
+    variances = channel_roughness(rows, np.asarray(angles))
+    for j in range(rows.n_channels):
+        differences = _differences(rows, j, _ORDER, j in angles)
+        if len(differences) >= 3:
+            least = 1e-10 * variances[j]
+            robust = (np.median(np.abs(differences)) / special.ndtri(0.75)) ** 2
+            variances[j] = robust if robust > least else max(np.mean(differences**2), least)
+    return variances
+
+
+def acceleration_ranges(rows: Rows, R: Array) -> Array:
+    """For each channel, from a q that averages dozens of rows to one that follows every row."""
+    ranges = np.empty((rows.n_channels, 2))
+    roughness = channel_roughness(rows, np.zeros(0))
+    for j in range(rows.n_channels):
+        seen = np.flatnonzero(~np.isnan(rows.z[:, j]))
+        gaps = np.diff(seen if rows.t is None else rows.t[seen])
+        gaps = gaps[(gaps > 0) & (np.diff(rows.starts.searchsorted(seen + 1)) == 0)]
+        step = float(np.median(gaps)) if len(gaps) else 1.0
+        ranges[j] = np.array([1e-4 * (R[j] or roughness[j]), 1e2 * max(R[j], roughness[j])])
+        ranges[j] /= step**4
+    return ranges

@@ -1,0 +1,1 @@
+"""How it is learned: scoring, Newton steps and acceleration."""

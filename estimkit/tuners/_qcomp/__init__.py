@@ -1,0 +1,1 @@
+"""The Q at which robustness and sensitivity balance."""

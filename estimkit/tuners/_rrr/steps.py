@@ -1,0 +1,175 @@
+"""How RRR gets from one pass to the next: the P0 rule, and the step in Q and R."""
+
+import numpy as np
+import scipy.linalg
+
+from estimkit._data.types import Array
+from estimkit._kernels.stacks import decorrelate, invert
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.wiring import Settings
+from estimkit.tuners._learning import statistics
+from estimkit.tuners._learning.task import Sums, Task, total
+from estimkit.tuners._learning.unknowns import Unknowns
+from estimkit.tuners._optimize.newton import newton_step
+from estimkit.tuners._optimize.sensitivities import Sensitivities
+
+_WIDEST_LEAP = np.log(10.0)
+_NEGLIGIBLE = 1e-8  # a variance, beside the one sized from the data
+_EXCESS = 1e4  # how far a parameter's prior variance may grow, if the data leave it open
+
+
+class Priors:
+    """The start of a pass: of each series' state, and of the parameters that follow it."""
+
+    def __init__(self, task: Task, problem: Problem, start: Settings, first: Array | None) -> None:
+        self.n = task.setup.description.n_states
+        self.positions = task.unknowns.positions
+        self.lengths = problem.rows.lengths
+        self.x0, self.state_cov = start.x0, start.P0
+        self.widest_state = np.maximum(task.guess.P0, start.P0).diagonal(axis1=1, axis2=2)
+        self.params = start.params[self.positions]
+        self.variances = np.zeros(len(self.params))
+        if self.positions:
+            worth = _one_rows_worth(problem, self.settings(task.unknowns.fallback), self.n)
+            self.widest = _EXCESS * np.maximum(worth, self.params**2)
+            self.variances = worth if first is None else first
+
+    def settings(self, noise: Settings) -> Settings:
+        count = max(len(self.x0), len(self.state_cov))
+        x0 = np.hstack(
+            [np.broadcast_to(self.x0, (count, self.n)), np.tile(self.params, (count, 1))]
+        )
+        P0 = np.array([scipy.linalg.block_diag(P, np.diag(self.variances)) for P in self.state_cov])
+        params = noise.params.copy()
+        params[self.positions] = self.params
+        return noise.but(x0=x0, P0=P0, params=params)
+
+    def pool(self, sums: Sums) -> tuple[Array, Array]:
+        """The parameters and their covariance, from all the series and one share of the prior."""
+        estimates, covariances = sums["params"], sums["params_cov"]
+        if len(estimates) == 1 or not self.positions:
+            return estimates[0], covariances[0]
+        precisions = invert(covariances)[0]
+        prior = np.diag(1 / self.variances)
+        covariance = invert((total(precisions - prior) + prior)[None])[0][0]
+        pull = total((precisions @ (estimates - self.params)[..., None])[..., 0])
+        return self.params + covariance @ pull, covariance
+
+    def advance(
+        self, sums: Sums, params: Array, covariance: Array, x0_is_known: bool, given: Array
+    ) -> None:
+        """P0 = N × P, trimmed to its diagonal."""
+        if self.positions:
+            self.params = params
+            self.variances = np.clip(
+                self.lengths.sum() * covariance.diagonal(), 1e-20 * self.widest, self.widest
+            )
+        if x0_is_known:
+            self.x0, self.state_cov = given, np.zeros((1, self.n, self.n))
+        else:
+            variances = np.minimum(
+                self.lengths[:, None] * sums["first_variance"], self.widest_state
+            )
+            variances = np.where(variances > 0, variances, self.widest_state)
+            self.x0, self.state_cov = (
+                sums["first_mean"].copy(),
+                variances[:, :, None] * np.eye(self.n),
+            )
+
+
+def _one_rows_worth(problem: Problem, settings: Settings, n: int) -> Array:
+    """The variance that a typical row leaves in each parameter: a prior with no units in it."""
+    result = problem.run(settings, ("F", "H", "measurement_cov", "innovation"))
+    S, seen = result["measurement_cov"], result["innovation"] * 0.0
+    information, sensitivity = np.zeros(settings.x0.shape[1] - n), result["F"][:, :, n:]
+    for _ in range(n):
+        effects = result["H"] @ sensitivity
+        for j in np.flatnonzero(information == 0):
+            whitened, precision = decorrelate(S, effects[:, :, j] + seen)
+            information[j] = (whitened**2 * precision).sum(axis=1).mean()
+        sensitivity = result["F"] @ sensitivity
+    size = settings.x0[0, n:] ** 2
+    worth = 1 / np.where(information > 0, information, 1 / np.where(size > 0, size, 1.0))
+    return np.where(size > 0, np.minimum(worth, size), worth)
+
+
+class NoiseSteps:
+    """The recipe's own step in Q and R, or a longer one toward the same fixed point.
+
+    The recipe's step is the likelihood's slope over the information that the states would give if
+    they were known. Dividing by the information that the data do give is Louis's acceleration.
+    """
+
+    def __init__(self, task: Task, accelerate: bool, matching: bool) -> None:
+        self.unknowns = unknowns = task.unknowns.only("Q", "R")
+        self.sensitivities = Sensitivities(task, unknowns) if accelerate and unknowns.size else None
+        self.matching, self.length = matching, 1.0
+        self.floor = _NEGLIGIBLE * unknowns.vector(unknowns.fallback)
+        self.reach = np.full(unknowns.size, _WIDEST_LEAP)
+        self.last_slope = np.zeros(unknowns.size)
+
+    def take(
+        self, problem: Problem, settings: Settings, sums: Sums, leap: bool
+    ) -> tuple[Settings, float]:
+        """The next noise, and the most that a variance's own size is still worth in likelihood."""
+        unknowns, structures = self.unknowns, self.unknowns.structures
+        if not unknowns.size:
+            return settings, 0.0
+        vector = unknowns.vector(settings)
+        changes = {
+            name: statistics.maximize(name, s, getattr(settings, name), sums)
+            for name, s in structures.items()
+        }
+        # Myers and Tapley's difference can be negative; no variance falls all the way at once.
+        plain = unknowns.vector(settings.but(**changes))
+        plain = np.where(unknowns.is_variance, np.maximum(plain, vector / 10), plain)
+        if self.matching:
+            return self._relaxed(settings, vector, plain)
+        slope = np.concatenate(
+            [
+                statistics.gradient(name, s, getattr(settings, name), sums)
+                for name, s in structures.items()
+            ]
+        )
+        unrest = _unrest(unknowns, vector, slope)
+        if self.sensitivities is None or not leap:
+            return unknowns.settings(plain, settings), unrest
+
+        information = self.sensitivities.measure(problem, vector, settings)[2]
+        turned = slope * self.last_slope < 0
+        self.reach = np.minimum(self.reach * np.where(turned, 0.5, 1.2), _WIDEST_LEAP)
+        self.last_slope = slope
+        low = np.where(
+            unknowns.is_variance, np.minimum(vector * np.exp(-self.reach), plain), -np.inf
+        )
+        high = np.where(
+            unknowns.is_variance, np.maximum(vector * np.exp(self.reach), plain), np.inf
+        )
+        # A variance that is on its way to zero has arrived once it no longer matters.
+        low = np.where(unknowns.is_variance & (np.abs(slope * vector) < 1e-7), vector, low)
+        cones = unknowns.cones(vector, np.exp(_WIDEST_LEAP))
+        step = newton_step(information, slope, low - vector, high - vector, 0.0, cones)
+        try:
+            return unknowns.settings(vector + step, settings), unrest
+        except ValueError:
+            return unknowns.settings(plain, settings), unrest
+
+    def _relaxed(self, settings: Settings, vector: Array, plain: Array) -> tuple[Settings, float]:
+        """Covariance matching can overshoot for ever, so the step shortens when it turns back."""
+        unknowns = self.unknowns
+        step = np.where(unknowns.is_variance, np.maximum(plain, self.floor), plain) - vector
+        change = step / (unknowns.nudges(vector + 1e4 * self.floor).diagonal() + 1e-300)
+        self.length = self.length / 2 if change @ self.last_slope < 0 else min(1.2 * self.length, 1)
+        self.last_slope = change
+        return unknowns.settings(vector + self.length * step, settings), float(np.abs(change).max())
+
+
+def _unrest(unknowns: Unknowns, vector: Array, slope: Array) -> float:
+    """The steepest slope of the log-likelihood in the logarithm of a variance, along any axis."""
+    worths = np.abs(slope * vector)
+    for name, structure in unknowns.structures.items():
+        place = unknowns.places[name]
+        for labels in structure.blocks:
+            G = slope[place][labels] * (1 + np.eye(len(labels))) / 2
+            worths[place][labels] = np.abs(np.linalg.eigvals(G @ vector[place][labels])).max()
+    return float(worths.max())

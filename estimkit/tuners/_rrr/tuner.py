@@ -1,0 +1,234 @@
+"""The reference recursive recipe of Ananthasayanam."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from estimkit._data.checks import as_finite, check_choice, check_flag, listing
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit._runtime.engine import shape_of
+from estimkit._runtime.problem import Problem
+from estimkit._runtime.wiring import Settings
+from estimkit.tuners._learner import Learner
+from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
+from estimkit.tuners._learning.track import require_linear_in_Q
+from estimkit.tuners._rrr.recipe import COSTS, Recipe, run_pass
+from estimkit.tuners._rrr.steps import NoiseSteps, Priors
+
+_MATCHING = ("mohamed-schwarz", "myers-tapley")
+_PLAIN_PASSES = 2  # before any leap, while the parameters find their place
+_RETREATS = 4
+_DRIFT = 10.0  # the loss of log-likelihood that shows Q and R to have slid past the answer
+
+
+class _Iterate(NamedTuple):
+    """The noise that a pass ran with, and the parameters and start that it found."""
+
+    settings: Settings
+    params_cov: Array
+    log_likelihood: float
+    costs: list[float]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class RRR(Learner):
+    """Learn Q, R and a model's parameters by the reference recursive recipe.
+
+    The parameters become extra states. Each pass filters and smooths, takes Q and R from the
+    noise samples, and starts the next with the parameters' variances times the number of rows.
+    See Ananthasayanam, "A Reference Recursive Recipe for Tuning the Statistics of the Kalman
+    Filter".
+
+    As in the paper, an `x0` that is given and not learned is taken as exact after the first pass,
+    unless the first rows plainly contradict it. Otherwise each series' start is estimated too.
+
+    It also takes the arguments of `MaximumLikelihood`, up to `verbose`. To hold entries of Q at
+    zero, give them as zero in the filter's Q, or as False in `Q_structure`.
+
+    Parameters
+    ----------
+    learn : list of str, default=("Q", "R", "params")
+        Also "x0" and single parameters.
+    Q_method : {"em", "dsdt", "mohamed-schwarz", "myers-tapley"}, default="em"
+        A model with a `noise` function, or a filter with fading or risk, needs "em".
+    R_method : {"em", "mohamed-schwarz", "myers-tapley"}, default="em"
+    params_P0 : float or dict, optional
+        The parameters' variances in the first pass. The default follows from the data.
+    accelerate : bool, default=True
+        Where the methods are "em" or "dsdt", reach the same answer in fewer passes.
+    max_iter : int, default=200
+        The most passes.
+    tol : float, default=1e-3
+        Stop when a pass moves no parameter by this many standard errors, and no variance's
+        logarithm has a slope this large in the log-likelihood. With Mohamed-Schwarz or
+        Myers-Tapley, a variance must instead change by less than this fraction.
+
+    Attributes
+    ----------
+    history_ : dict of arrays
+        For each pass: "log_likelihood", "Q", "R", "params", "params_std" and the costs. "J1", "J2"
+        and "J3" are the normalised innovation, filtered residue and smoothed residue, and tend to
+        the number of channels. "J6", "J7" and "J8" are the same for the EM, DSDT and Myers-Tapley
+        samples of the process noise. "J4" is the mean squared distance to the noise-free
+        trajectory, infinite if that blows up, and "J5" is J1 plus the mean of ``log det S``.
+    best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, params_std_, params_cov_
+        As for `MaximumLikelihood`.
+    params_corr_, n_iter_, converged_
+        As for `MaximumLikelihood`.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> spring = ek.datasets.make_spring(random_state=0)
+    >>> model = spring.model.set_params(params={"k": 3.0, "c": 0.0, "k3": 0.0})
+    >>> tuned = ek.RRR(ek.ExtendedKalmanFilter(model, x0=[1, 0])).fit(spring.measurements)
+    >>> abs(tuned.params_["k"] - 4) < 3 * tuned.params_std_["k"]
+    True
+    """
+
+    Q_method: str = "em"
+    R_method: str = "em"
+    params_P0: float | Mapping[str, Any] | None = None
+    accelerate: bool = True
+    tol: float = 1e-3
+
+    def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
+        self._check_limits()
+        task = Task(self, estimator, rows, ("Q", "R", "params", "x0"))
+        recipe = self._recipe(task)
+        augmented = task.estimator._setup(shape_of(rows), task.unknowns.positions)
+
+        def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+            if start is None:
+                start = task.better_start(problem) if task.setup.Q is None else task.unknowns.start
+            iterates, converged = self._iterate(
+                task, Problem(augmented, problem.rows), recipe, start
+            )
+            best = max(iterates, key=lambda each: each.log_likelihood)
+            if self.Q_method in _MATCHING and self.R_method in _MATCHING:
+                converged &= iterates[-1].log_likelihood > best.log_likelihood - _DRIFT
+            best = iterates[-1] if converged else best
+            return best.settings, (iterates, converged, best)
+
+        settings, (iterates, converged, best) = task.solve(search)
+        self._describe_params(task, settings, best.params_cov.copy())
+        costs = dict(zip(COSTS, np.array([each.costs for each in iterates]).T, strict=True))
+        self.history_ = task.history(
+            [each.settings for each in iterates],
+            log_likelihood=[each.log_likelihood for each in iterates],
+            **costs,
+        )
+        if task.unknowns.names:
+            self.history_["params_std"] = task.by_name(
+                [np.sqrt(each.params_cov.diagonal()) for each in iterates]
+            )
+        self.n_iter_ = len(iterates)
+        advice = "Raise max_iter, or start the parameters nearer"
+        if self.Q_method in _MATCHING and self.R_method in _MATCHING:
+            advice = 'Covariance matching cannot tell Q from R: use "em" for one of them'
+        self._report_convergence(converged, advice)
+        return task.arguments(settings)
+
+    def _recipe(self, task: Task) -> Recipe:
+        check_choice("Q_method", self.Q_method, ("em", "dsdt", *_MATCHING))
+        check_choice("R_method", self.R_method, ("em", *_MATCHING))
+        check_flag("accelerate", self.accelerate)
+        for name, method in (("Q", self.Q_method), ("R", self.R_method)):
+            if method != "em" and name not in task.learn:
+                raise ValueError(
+                    f'{name}_method={method!r} was given, but learn does not include "{name}".'
+                )
+        by_score = task.setup.system.noise is not None or task.setup.options.inflates
+        if by_score and self.Q_method != "em":
+            raise ValueError(
+                f'With a noise function, fading or risk, Q_method must be "em", not '
+                f"{self.Q_method!r}."
+            )
+        if "Q" in task.learn:
+            require_linear_in_Q(self, task.problem, task.unknowns.start)
+        structures = {name: s for name, s in task.unknowns.structures.items() if s.size}
+        return Recipe(structures, self.Q_method, self.R_method, by_score)
+
+    def _first_variances(self, task: Task) -> Array | None:
+        given, unknowns = self.params_P0, task.unknowns
+        if given is None:
+            return None
+        if not unknowns.names or (isinstance(given, Mapping) and set(given) != set(unknowns.names)):
+            raise ValueError(
+                f"params_P0 must be for the learned parameters: ({listing(unknowns.names)})."
+            )
+        variances = np.zeros(len(unknowns.params.values))
+        for name in unknowns.names:
+            value = given[name] if isinstance(given, Mapping) else given
+            variances[unknowns.params.positions([name])] = as_finite("params_P0", value).ravel()
+        if variances[unknowns.positions].min() <= 0:
+            raise ValueError(f"params_P0 must be positive, not {given!r}.")
+        return variances[unknowns.positions]
+
+    def _iterate(
+        self, task: Task, problem: Problem, recipe: Recipe, start: Settings
+    ) -> tuple[list[_Iterate], bool]:
+        setup = task.setup
+        priors = Priors(task, problem, start, self._first_variances(task))
+        matching = self.Q_method in _MATCHING or self.R_method in _MATCHING
+        steps = NoiseSteps(task, self.accelerate and not matching, matching)
+        x0_is_known = setup.x0 is not None and not task.unknowns.learns_x0
+        may_doubt = setup.P0 is None or setup.P0.any()
+        iterates: list[_Iterate] = []
+        noise, retreats = start, 0
+        with self._progress() as report:
+            while len(iterates) < self.max_iter:
+                settings = priors.settings(noise)
+                try:
+                    sums = task.pooled(run_pass, problem, [settings], recipe)
+                    noise, unrest = steps.take(
+                        problem, settings, sums, len(iterates) >= _PLAIN_PASSES
+                    )
+                except INFEASIBLE:
+                    # A prior too wide for the linearisation is the usual cause.
+                    retreats += 1
+                    if retreats > _RETREATS or not priors.positions:
+                        if iterates:
+                            break
+                        raise
+                    priors.variances = priors.variances / 100
+                    continue
+                params, covariance = priors.pool(sums)
+                moved = np.abs(params - priors.params) / np.sqrt(covariance.diagonal() + 1e-300)
+                iterates.append(_record(task, start, settings, sums, params, covariance))
+                report(iterates[-1].log_likelihood)
+                done = len(iterates) > 1 and max(unrest, moved.max(initial=0)) <= self.tol
+                if (
+                    x0_is_known
+                    and may_doubt
+                    and (done or len(iterates) % 10 == 0)
+                    and _contradicts_x0(sums)
+                ):
+                    x0_is_known = done = False
+                if done:
+                    return iterates, True
+                priors.advance(sums, params, covariance, x0_is_known, start.x0)
+        return iterates, False
+
+
+def _contradicts_x0(sums: Sums) -> bool:
+    return bool(special.chdtrc(max(total(sums["early_count"]), 1), total(sums["early_nis"])) < 1e-5)
+
+
+def _record(
+    task: Task, start: Settings, settings: Settings, sums: Sums, params: Array, covariance: Array
+) -> _Iterate:
+    every = settings.params.copy()
+    every[task.unknowns.positions] = params
+    x0 = sums["first_mean"].mean(axis=0, keepdims=True) if task.unknowns.learns_x0 else start.x0
+    counts = [max(total(sums["n_measured" if i < 5 else "n_moved"]), 1) for i in range(len(COSTS))]
+    return _Iterate(
+        start.but(Q=settings.Q, R=settings.R, params=every, x0=x0),
+        covariance,
+        float(total(sums["log_likelihood"])),
+        [float(total(sums[cost]) / count) for cost, count in zip(COSTS, counts, strict=True)],
+    )

@@ -1,0 +1,25 @@
+import itertools
+
+import numba
+import numpy as np
+import pytest
+
+from estimkit._compiler.native.products import gemm
+
+
+@numba.njit
+def product(out, A, B, alpha, beta):
+    gemm(out, A, B, alpha, beta)
+
+
+@pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
+def test_products_on_both_sides_of_the_switch_to_blas(orders):
+    rng = np.random.default_rng(0)
+    for rows, terms, columns in itertools.product([1, 2, 7, 16, 17], repeat=3):
+        A = np.asarray(rng.normal(size=(rows, terms)), order=orders[0])
+        B = np.asarray(rng.normal(size=(terms, columns)), order=orders[1])
+        out = np.full((rows, columns), np.nan)
+        product(out, A, B, 1.0, 0.0)
+        np.testing.assert_allclose(out, A @ B, atol=1e-13)
+        product(out, A, B, -0.25, 1.0)
+        np.testing.assert_allclose(out, 0.75 * A @ B, atol=1e-13)
