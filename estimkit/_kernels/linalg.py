@@ -183,14 +183,14 @@ def solve(L: Array, inverse_pivots: Array, B: Array) -> None:
 @kernel
 def whiten(L: Array, inverse_pivots: Array, v: Array, w: Array) -> float:
     """w = L⁻¹ v, from `factor`; gives vᵀ S⁻¹ v."""
-    distance = 0.0
+    nis = 0.0
     for i in range(len(v)):
         rest = v[i]
         for j in range(i):
             rest -= L[i, j] * w[j]
         w[i] = rest
-        distance += rest * rest * inverse_pivots[i]
-    return distance
+        nis += rest * rest * inverse_pivots[i]
+    return nis
 
 
 @kernel

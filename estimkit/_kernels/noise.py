@@ -56,7 +56,7 @@ def both_noises(s: Noise) -> int:
     return process_noise(s) or measurement_noise(s)
 
 
-class Check(Struct):
+class CovarianceCheck(Struct):
     A: Matrix
     padded: Scratch
     L: Scratch
@@ -64,7 +64,7 @@ class Check(Struct):
 
 
 @Stage
-def check_covariance(s: Check) -> int:
+def check_covariance(s: CovarianceCheck) -> int:
     """1 unless a function's result is finite, symmetric and positive semidefinite."""
     A, good = s.A, 1.0
     copy(s.padded, A)

@@ -11,9 +11,9 @@ from estimkit._data.types import Array
 from estimkit._kernels.banks import bank
 from estimkit._kernels.banks.mixture import Mixture, MixturePart
 from estimkit._kernels.tape import tape
-from estimkit._runtime.engine import Backward, Clock, Engine, Setup
+from estimkit._runtime.engine import Backward, Clock, Engine, Plan
 from estimkit._runtime.members import addresses, numbered, numbered_names
-from estimkit._runtime.wiring import Steps, Table
+from estimkit._runtime.wiring import RowValues, Steps
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,10 @@ class BankOptions:
     transition: Array | None = None
 
 
-class BankSetup(Setup):
+class BankPlan(Plan):
     """The bank's states are all of its members', matched by name, in order of appearance."""
 
-    def __init__(self, members: Sequence[Setup], options: BankOptions) -> None:
+    def __init__(self, members: Sequence[Plan], options: BankOptions) -> None:
         super().__init__()
         self.members, self.options = list(members), options
         first = members[0]
@@ -42,9 +42,9 @@ class BankSetup(Setup):
             self._check_member(f"estimators[{i}]", member, angles)
 
     def __reduce__(self) -> Any:
-        return BankSetup, (self.members, self.options)
+        return BankPlan, (self.members, self.options)
 
-    def _check_member(self, name: str, member: Setup, angles: set[str]) -> None:
+    def _check_member(self, name: str, member: Plan, angles: set[str]) -> None:
         unstamped = None if self.shape.stamped else 1.0
         if (member.dt or unstamped) != (self.dt or unstamped):
             raise ValueError(
@@ -106,10 +106,10 @@ class BankSetup(Setup):
 
 
 class BankEngine(Engine):
-    def __init__(self, setup: BankSetup, clock: Clock) -> None:
+    def __init__(self, plan: BankPlan, clock: Clock) -> None:
         super().__init__(clock)
-        self.setup, options = setup, setup.options
-        self.engines = engines = [member.build(clock) for member in setup.members]
+        self.plan, options = plan, plan.options
+        self.engines = engines = [member.build(clock) for member in plan.members]
         self.members = [_member(engine) for engine in engines]
         self._parts: list[MixturePart] = []
         self._backward: Backward | None = None
@@ -123,7 +123,7 @@ class BankEngine(Engine):
             prior=self._of_states(outputs, "predicted_"),
             posterior=self._of_states(outputs, ""),
             expected=self._mixture(
-                outputs, "measurement_", [range(m)] * len(engines), setup.angle_measurements
+                outputs, "measurement_", [range(m)] * len(engines), plan.angle_measurements
             ),
             innovation=np.zeros(m),
             L=np.zeros((m, m)),
@@ -153,7 +153,7 @@ class BankEngine(Engine):
             "measurement_mean": s.expected.x,
             "measurement_cov": s.expected.P,
             "innovation": s.innovation,
-            "nis": s.view("distance"),
+            "nis": s.view("nis"),
             "outlier": s.view("outlier"),
             "row_log_likelihood": s.view("log_likelihood"),
         }
@@ -179,19 +179,19 @@ class BankEngine(Engine):
         )
 
     def _of_states(
-        self, groups: list[dict[str, Array]], prefix: str, whose: Setup | None = None
+        self, groups: list[dict[str, Array]], prefix: str, whose: Plan | None = None
     ) -> Mixture:
         """The mixture of the members' states, over the bank's states or over one member's."""
-        whose = whose or self.setup
+        whose = whose or self.plan
         places = [
             [own.index(name) if name in own else -1 for name in whose.state_names]
-            for own in (member.state_names for member in self.setup.members)
+            for own in (member.state_names for member in self.plan.members)
         ]
         return self._mixture(groups, prefix, places, whose.angle_states)
 
     def _wire_interaction(self, transition: Array) -> None:
         states = [engine.state for engine in self.engines]
-        for member, engine, own in zip(self.members, self.engines, self.setup.members, strict=True):
+        for member, engine, own in zip(self.members, self.engines, self.plan.members, strict=True):
             member.mixed = self._of_states(states, "", own)
             member.mixed.stand_in = MixturePart(x=engine.state["mean"], P=engine.state["cov"])
             member.resets = tape(engine.resets)
@@ -201,18 +201,18 @@ class BankEngine(Engine):
             bank=self.bank,
             now=self.clock.now,
             transition=transition,
-            per=self.setup.dt or 1.0,
+            per=self.plan.dt or 1.0,
             **{name: np.zeros_like(transition) for name in ("log_step", "power", "product")},
         )
         self.bank.interact = bank.interact.bind(s)
 
-    def load(self, settings: Any, steps: Steps) -> list[Table]:
+    def load(self, settings: Any, steps: Steps) -> list[RowValues]:
         pairs = zip(self.engines, settings, strict=True)
         return [table for engine, own in pairs for table in engine.load(own, steps)]
 
     def initial(self, settings: Any) -> dict[str, Array]:
         with np.errstate(divide="ignore"):
-            log_prior = np.log(self.setup.options.prior)[None]
+            log_prior = np.log(self.plan.options.prior)[None]
         return {
             **numbered(e.initial(own) for e, own in zip(self.engines, settings, strict=True)),
             **dict.fromkeys(("log_posterior", "log_floored"), log_prior),
@@ -221,10 +221,10 @@ class BankEngine(Engine):
 
     def backward(self) -> Backward:
         if self._backward is None:
-            self.setup.check_live_smoothing()
+            self.plan.check_live_smoothing()
             inner = [engine.backward() for engine in self.engines]
             for member, each in zip(self.members, inner, strict=True):
-                member.start_smoothing, member.retreat = each.begin, each.step
+                member.start_smoothing, member.smooth_step = each.begin, each.step
             s = bank.BankSmoother(
                 bank=self.bank,
                 at=self._of_states([each.outputs for each in inner], "smoothed_"),
@@ -234,7 +234,7 @@ class BankEngine(Engine):
             filtered = numbered_names(each.filtered for each in inner)
             self._backward = Backward(
                 bank.start_smoothing_bank.bind(s),
-                bank.retreat_bank.bind(s),
+                bank.smooth_step_bank.bind(s),
                 filtered=(*filtered, "log_posterior", "log_floored"),
                 replayed=numbered_names(each.replayed for each in inner),
                 outputs={

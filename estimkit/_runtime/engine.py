@@ -10,7 +10,7 @@ from estimkit._compiler.native.struct import Routine
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import INPUTS, Sweep
-from estimkit._runtime.wiring import Steps, Table
+from estimkit._runtime.wiring import RowValues, Steps
 from estimkit.models._base import Shape
 
 
@@ -60,7 +60,7 @@ class Engine:
     refresh: Routine | None = None
     state: dict[str, Array]
     pending: dict[str, Array]
-    resets: list[Table]
+    resets: list[RowValues]
     outputs: dict[str, Array]
     shares_gains = False  # whether its mean is linear in the data, with gains that ignore them
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
@@ -83,7 +83,7 @@ class Engine:
     def forget_demands(self) -> None:
         """Before it is lent again: stop computing the outputs that the last borrower asked for."""
 
-    def load(self, settings: Any, steps: Steps) -> list[Table]:
+    def load(self, settings: Any, steps: Steps) -> list[RowValues]:
         """Take on the settings, and give a table for each buffer that changes by row."""
         raise NotImplementedError
 
@@ -102,7 +102,7 @@ class Engine:
         raise ValueError("This filter does not take an R for a single update.")
 
 
-class Setup:
+class Plan:
     """An estimator checked against the shape of the data, but not tied to any data.
 
     Attributes
@@ -169,23 +169,23 @@ class Setup:
 
 
 class _Loan:
-    __slots__ = ("engine", "setup")
+    __slots__ = ("engine", "plan")
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup = setup
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
 
     def __enter__(self) -> Any:
         try:
-            engine = self.setup._idle.pop()
+            engine = self.plan._idle.pop()
             engine.forget_demands()
         except IndexError:
             engine = None
-        self.engine: Engine = engine or self.setup.build(Clock.of(self.setup.shape))
+        self.engine: Engine = engine or self.plan.build(Clock.of(self.plan.shape))
         return self.engine
 
     def __exit__(self, failure: type | None, *details: Any) -> None:
         if failure is None:  # one that failed is not used again
-            self.setup._idle.append(self.engine)
+            self.plan._idle.append(self.engine)
 
 
 def shape_of(rows: Rows) -> Shape:

@@ -10,7 +10,7 @@ from estimkit._data.errors import ShapeError
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
 from estimkit.models._lowering.arguments import UserFunction
-from estimkit.models._lowering.lowered import System
+from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import TracedMap
 
 _ROLE = "log_likelihood"
@@ -23,21 +23,21 @@ def arguments_of(given: Any) -> tuple[str, ...]:
         return ()
 
 
-def likelihood_map(given: Any, system: System, x0: Array | None) -> TracedMap:
+def likelihood_map(given: Any, lowered: LoweredModel, x0: Array | None) -> TracedMap:
     """From (x, z, residual), end to end, to one term or to one for each channel."""
     if not callable(given):
         raise ValueError(f"{_ROLE} must be a function of x and z, or of residual, not {given!r}.")
-    d, n, m = system.description, system.n_states, system.n_channels
-    function = UserFunction(_ROLE, given, d.params, system.shape, d.dt, 0, ("x", "z", "residual"))
+    d, n, m = lowered.spec, lowered.n_states, lowered.n_channels
+    function = UserFunction(_ROLE, given, d.params, lowered.shape, d.dt, 0, ("x", "z", "residual"))
     if not {"z", "residual"} & set(function.names):
         raise ValueError(f"{_ROLE} must name z or residual as an argument.")
 
     def body(joined: Array, now: Array, params: Array) -> Array:
         parts = {"x": joined[:n], "z": joined[n : n + m], "residual": joined[n + m :]}
-        return function((), {**system.equations.at_row(now), **parts}, params).ravel()
+        return function((), {**lowered.equations.at_row(now), **parts}, params).ravel()
 
-    now, params = np.ones(system.n_now), np.ones(system.n_params)
-    now[DT], params[: len(d.params.values)] = system.step, d.params.values
+    now, params = np.ones(lowered.n_now), np.ones(lowered.n_params)
+    now[DT], params[: len(d.params.values)] = lowered.step, d.params.values
     x = np.linspace(0.5, 1.0, n) if x0 is None else x0[0]
     try:
         with np.errstate(all="ignore"):
@@ -47,7 +47,7 @@ def likelihood_map(given: Any, system: System, x0: Array | None) -> TracedMap:
         raise
     if size not in (1, m):
         raise ShapeError(
-            f"{_ROLE} returned {size} values, but {system.shape.describe_channels()}. Return one "
+            f"{_ROLE} returned {size} values, but {lowered.shape.describe_channels()}. Return one "
             "number, or one for each channel."
         )
     return TracedMap(_ROLE, Definition(body, n + 2 * m, size, now, params), [function])

@@ -1,4 +1,4 @@
-"""The setup of a filter that has one model, with its Q, R, x0 and P0."""
+"""The plan of a filter that has one model, with its Q, R, x0 and P0."""
 
 import copy
 from collections.abc import Sequence
@@ -9,16 +9,16 @@ import numpy as np
 from estimkit._data.checks import as_finite
 from estimkit._data.covariance import as_covariance, as_covariance_array
 from estimkit._data.types import Array
-from estimkit._runtime.engine import Setup
+from estimkit._runtime.engine import Plan
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
 from estimkit.models._base import Shape
-from estimkit.models._lowering.lowered import System
+from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap
 from estimkit.models._motion import RandomWalk
 
 
-class ModelSetup(Setup):
+class ModelPlan(Plan):
     """Q, R, x0 and P0 are checked copies of the estimator's, or None where it has none.
 
     `free` lists the model's parameters that become extra states.
@@ -40,31 +40,34 @@ class ModelSetup(Setup):
             shape = shape._replace(
                 n_channels=np.broadcast_shapes(*(np.shape(v)[-1:] for v in (Q, R, x0)), (1,))[0]
             )
-        self.system = system = System(model, shape, Q, R, x0, free)
-        self.shape = system.shape
-        self.description = d = system.description
+        self.lowered = lowered = LoweredModel(model, shape, Q, R, x0, free)
+        self.shape = lowered.shape
+        self.spec = d = lowered.spec
         self.state_names = d.state_names
-        self.angle_states, self.angle_measurements = system.angle_states, system.angle_measurements
-        self.dt, self.takes_inputs = d.dt, system.takes_inputs
+        self.angle_states, self.angle_measurements = (
+            lowered.angle_states,
+            lowered.angle_measurements,
+        )
+        self.dt, self.takes_inputs = d.dt, lowered.takes_inputs
 
-        n, k = d.n_states, system.Q_form.size
+        n, k = d.n_states, lowered.Q_form.size
         states = f"the model has {n} state{'s' * (n != 1)}"
         takes = states if d.noise is None else f"the model's noise takes {k}"
         channels = self.shape.describe_channels()
         plain = self.compact and d.noise is None
         self.Q = None if Q is None else as_covariance("Q", Q, k, takes, plain)
         self.R = (
-            None if R is None else as_covariance("R", R, system.n_channels, channels, self.compact)
+            None if R is None else as_covariance("R", R, lowered.n_channels, channels, self.compact)
         )
         if x0 is not None and (x0.ndim > 2 or x0.shape[-1] != n):
             raise ValueError(f"x0 has shape {x0.shape}, but {states}. Give a 1-D array.")
         self.x0 = None if x0 is None else x0.reshape(-1, n)
         self.P0 = self._check_P0(estimator.P0, n, states)
-        self.has_stacks = bool(system.stacks) or 3 in (np.ndim(self.Q), np.ndim(self.R))
+        self.has_stacks = bool(lowered.stacks) or 3 in (np.ndim(self.Q), np.ndim(self.R))
 
     def __reduce__(self) -> Any:
         """Machine code stays behind: a worker makes its own."""
-        return _rebuild, (self.estimator, self.shape, tuple(self.system.free))
+        return _rebuild, (self.estimator, self.shape, tuple(self.lowered.free))
 
     def _check_P0(self, P0: Any, n: int, because: str) -> Array | None:
         if isinstance(P0, str) and P0 == "diffuse":
@@ -80,7 +83,7 @@ class ModelSetup(Setup):
                 raise ValueError(
                     f"{name} is for {len(given)} series, but X has {problem.rows.n_series}."
                 )
-        settings = Settings(self.Q, self.R, self.x0, self.P0, self.description.params.values)
+        settings = Settings(self.Q, self.R, self.x0, self.P0, self.spec.params.values)
         if self.Q is None or self.R is None or self.x0 is None or self.P0 is None:
             return self.complete(problem, settings)
         return settings
@@ -97,18 +100,18 @@ class ModelSetup(Setup):
 
     @property
     def backend(self) -> str:
-        return self.system.backend
+        return self.lowered.backend
 
     def warn_of_fallback(self) -> None:
-        for each in self.system.maps:
+        for each in self.lowered.maps:
             each.warn_of_fallback()
 
     def starts_from_data(self) -> bool:
         return self.x0 is None
 
     def steps_matter(self) -> bool:
-        return isinstance(self.system.f, LinearMap) and self.system.f.continuous
+        return isinstance(self.lowered.f, LinearMap) and self.lowered.f.continuous
 
 
-def _rebuild(estimator: Any, shape: Shape, free: tuple[int, ...]) -> Setup:
-    return estimator._setup(shape, free)
+def _rebuild(estimator: Any, shape: Shape, free: tuple[int, ...]) -> Plan:
+    return estimator._plan(shape, free)

@@ -16,12 +16,12 @@ from estimkit._data.types import Array
 from estimkit._kernels import sweep as sweeps
 from estimkit._kernels.sweep import Sweep
 from estimkit._kernels.tape import tape
-from estimkit._runtime.engine import Engine, Setup
+from estimkit._runtime.engine import Engine, Plan
 from estimkit._runtime.timeline import End, first_rows, step_lengths
-from estimkit._runtime.wiring import Steps, Table
+from estimkit._runtime.wiring import RowValues, Steps
 
 Arrays = dict[str, Array]
-Prepare = Callable[[Any], list[Table]]
+Prepare = Callable[[Any], list[RowValues]]
 
 _BLOCK = 4096
 
@@ -39,36 +39,34 @@ class Pass:
 
 
 class Problem:
-    def __init__(
-        self, setup: Setup, rows: Rows, end: End | None = None, live: bool = False
-    ) -> None:
+    def __init__(self, plan: Plan, rows: Rows, end: End | None = None, live: bool = False) -> None:
         """With `live`, the rows only stand in for the start of a stream."""
-        if rows.n_inputs and not setup.takes_inputs:
+        if rows.n_inputs and not plan.takes_inputs:
             raise ValueError(
                 "Inputs were given, but the model takes none. Name u as an argument of a model "
                 "function, or give a LinearModel its B."
             )
-        self.setup: Any = setup
+        self.plan: Any = plan
         self.rows = rows
         self.live = live
         self.end = end and end.matching(rows)
-        self.first = first_rows(rows, setup.dt, self.end)
+        self.first = first_rows(rows, plan.dt, self.end)
         self._matrices: dict[str, tuple[Array, Array]] = {}
 
     @cached_property
     def settings(self) -> Any:
-        return self.setup.settings(self)
+        return self.plan.settings(self)
 
     @property
     def steps(self) -> Steps:
         return Steps(self.rows, self.step_lengths, self._matrices)
 
     def step_lengths(self) -> Array:
-        return step_lengths(self.rows, self.setup.dt, self.first)
+        return step_lengths(self.rows, self.plan.dt, self.first)
 
     def with_measurements(self, z: Array) -> "Problem":
         """The same problem, with the same start, on other measurements."""
-        other = type(self)(self.setup, replace(self.rows, z=z), self.end)
+        other = type(self)(self.plan, replace(self.rows, z=z), self.end)
         other.settings = self.settings
         return other
 
@@ -85,9 +83,9 @@ class Problem:
         `prepare(engine)` may adjust the engine after it is loaded, and add tables.
         """
         settings = settings or self.settings
-        parts = self.setup.infinite_parts
+        parts = self.plan.infinite_parts
         wanted = [*keep, *(parts[name] for name in keep if name in parts)] if parts else keep
-        result = self._spread(Problem._filter, settings, n_jobs, wanted, keep_end, prepare)
+        result = self._spread(Problem._run_forward, settings, n_jobs, wanted, keep_end, prepare)
         for name in parts.keys() & keep:
             infinite = result.rows.pop(parts[name])
             result.rows[name][infinite != 0] = np.copysign(np.inf, infinite[infinite != 0])
@@ -101,7 +99,7 @@ class Problem:
         n_jobs: int | None = 1,
     ) -> Pass:
         """Filter and smooth, recording outputs of either. `series` has the smoothed start."""
-        return self.setup.smooth(self, settings or self.settings, keep, lag, n_jobs)
+        return self.plan.smooth(self, settings or self.settings, keep, lag, n_jobs)
 
     def smooth_once(
         self,
@@ -111,11 +109,11 @@ class Problem:
         n_jobs: int | None,
         prepare: Prepare | None = None,
     ) -> Pass:
-        return self._spread(Problem._smooth, settings, n_jobs, keep, lag, prepare)
+        return self._spread(Problem._run_both_ways, settings, n_jobs, keep, lag, prepare)
 
     def blocks(self, name: str, settings: Any = None) -> Iterator[tuple[slice, Array]]:
         """One output of the filter, a block of rows at a time, in constant memory."""
-        with self.setup.borrow() as engine:
+        with self.plan.borrow() as engine:
             sweep, _alive = self._forward(engine, settings or self.settings, None)
             block = np.empty((_BLOCK, *engine.outputs[name].shape))
             sweep.row_out = tape([(engine.outputs[name], block)])
@@ -136,10 +134,10 @@ class Problem:
 
     def parts(self, count: int) -> list[tuple["Problem", int, int]]:
         """(problem, first series, stop) for up to `count` shares of the series."""
-        if self.setup.has_stacks or self.end is not None or min(count, self.rows.n_series) == 1:
+        if self.plan.has_stacks or self.end is not None or min(count, self.rows.n_series) == 1:
             return [(self, 0, self.rows.n_series)]
         ranges = split_series(self.rows.starts, count)
-        return [(Problem(self.setup, self.rows.part(a, b)), a, b) for a, b in ranges]
+        return [(Problem(self.plan, self.rows.part(a, b)), a, b) for a, b in ranges]
 
     def _spread(self, job: Any, settings: Any, n_jobs: int | None, *args: Any) -> Pass:
         """Threads fill one result between them. Other workers send back their own parts."""
@@ -153,7 +151,7 @@ class Problem:
             map_jobs(job, [(self, settings, result, a, b, *args) for a, b in ranges], n_jobs)
         else:
             jobs = [
-                (part, job, self.setup.part_of(settings, a, b), 1, *args)
+                (part, job, self.plan.part_of(settings, a, b), 1, *args)
                 for part, a, b in self.parts(count)
             ]
             passes = map_jobs(Problem._spread, jobs, n_jobs)
@@ -165,14 +163,14 @@ class Problem:
                 },
                 np.concatenate([p.log_likelihood for p in passes]),
             )
-        self.setup.warn_of_fallback()
+        self.plan.warn_of_fallback()
         return result
 
-    def new_sweep(self, engine: Engine, tables: list[Table]) -> Sweep:
+    def new_sweep(self, engine: Engine, tables: list[RowValues]) -> Sweep:
         rows = self.rows
         sweep = engine.blank_sweep.duplicate()
         sweep.z, sweep.starts, sweep.first = rows.z, rows.starts, self.first
-        sweep.step = self.setup.dt or 1.0
+        sweep.step = self.plan.dt or 1.0
         if rows.n_inputs:
             sweep.u = rows.u
         if rows.t is not None:
@@ -183,7 +181,7 @@ class Problem:
 
     def _forward(
         self, engine: Engine, settings: Any, prepare: Prepare | None
-    ) -> tuple[Sweep, list[Table]]:
+    ) -> tuple[Sweep, list[RowValues]]:
         """A sweep ready to run, and its tables, which must outlive it."""
         tables = engine.load(settings, self.steps)
         if prepare is not None:
@@ -197,7 +195,7 @@ class Problem:
             sweep.begin = engine.begin
         return sweep, tables
 
-    def _filter(
+    def _run_forward(
         self,
         settings: Any,
         result: Pass,
@@ -207,7 +205,7 @@ class Problem:
         keep_end: bool,
         prepare: Prepare | None,
     ) -> None:
-        with self.setup.borrow() as engine:
+        with self.plan.borrow() as engine:
             sweep, _alive = self._forward(engine, settings, prepare)
             sweep.row_out = _record(engine.outputs, keep, result.rows, self.rows.n_rows)
             if keep_end:
@@ -216,7 +214,7 @@ class Problem:
             sweep.log_likelihood = result.log_likelihood
             self.drive_series(sweeps.forward, sweep, engine, first, stop)
 
-    def _smooth(
+    def _run_both_ways(
         self,
         settings: Any,
         result: Pass,
@@ -227,7 +225,7 @@ class Problem:
         prepare: Prepare | None,
     ) -> None:
         n_rows, arrays = self.rows.n_rows, result.rows
-        with self.setup.borrow() as engine:
+        with self.plan.borrow() as engine:
             backward, outputs = engine.backward(), engine.outputs
             later = [name for name in keep if name in backward.outputs]
             sooner = {*keep, *backward.filtered, *backward.replayed}.difference(later)

@@ -18,9 +18,9 @@ from estimkit._kernels.sampling.draws import RandomSource
 from estimkit._kernels.sampling.normal import Normal
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
-from estimkit._runtime.model_plan import ModelSetup
+from estimkit._runtime.model_plan import ModelPlan
 from estimkit._runtime.problem import Pass, Problem
-from estimkit._runtime.wiring import Settings, Steps, Table, Wiring
+from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
 
 _LEVELS = {"mean": MEAN, "innovation": MEAN, "variance": VARIANCE, "cov": COV}
 _WORKING_COPIES = 8  # of the points, and of their measurements, that an engine holds
@@ -99,24 +99,24 @@ class SamplingEngine(Engine):
     rows_per_call = 1
     outputs: Any
 
-    def __init__(self, setup: "SamplingSetup", clock: Clock, centred: bool) -> None:
+    def __init__(self, plan: "SamplingPlan", clock: Clock, centred: bool) -> None:
         super().__init__(clock)
-        self.system = system = setup.system
-        self.compact, self.centred = setup.diagonal_noises(), centred
-        self.wiring = wiring = Wiring(system, clock.now, self.compact)
-        count, n, m = setup.count, system.n_states, system.n_channels
+        self.lowered = lowered = plan.lowered
+        self.compact, self.centred = plan.diagonal_noises(), centred
+        self.wiring = wiring = Wiring(lowered, clock.now, self.compact)
+        count, n, m = plan.count, lowered.n_states, lowered.n_channels
         points, origins, images = np.zeros((count, n)), np.zeros((count, n)), np.zeros((count, m))
         x, P0 = np.zeros(n), np.zeros((1 if "P0" in self.compact else n, n))
         self.even = np.full(count, 1 / count)
         weights, noise = self.even.copy(), wiring.connect_noise(x, x)
         expected = new_cloud(
-            images, self.even.copy(), system.angle_measurements, centred,
+            images, self.even.copy(), lowered.angle_measurements, centred,
             noise=np.zeros_like(noise.R), target=np.zeros(m),
         )  # fmt: skip
         self.sampler = s = sampler.Sampler(
             z=clock.z,
             noise=noise,
-            stands_still=system.stands_still,
+            stands_still=lowered.stands_still,
             random=RandomSource(),
             centred=centred,
             x0=np.zeros(n),
@@ -124,8 +124,8 @@ class SamplingEngine(Engine):
             f=wiring.f.bind(origins, points),
             h=wiring.h.bind(points, images),
             x=x,
-            Q_of_state=_reads_state(system.noise, system.Q_function),
-            R_of_state=_reads_state(system.R_function),
+            Q_of_state=_reads_state(lowered.noise, lowered.Q_function),
+            R_of_state=_reads_state(lowered.R_function),
             start=_new_normal(P0),
             process=_new_normal(noise.step_Q),
             sensor=_new_normal(noise.R),
@@ -162,7 +162,7 @@ class SamplingEngine(Engine):
         )
 
     def cloud_of(self, points: Array, weights: Array) -> Cloud:
-        return new_cloud(points, weights, self.system.angle_states, self.centred)
+        return new_cloud(points, weights, self.lowered.angle_states, self.centred)
 
     def summaries(self, prefix: str, cloud: Cloud) -> dict[str, Callable[[], Array]]:
         parts = {prefix + part: part for part in ("mean", "variance", "cov")}
@@ -184,7 +184,7 @@ class SamplingEngine(Engine):
         for cloud, _ in self._summaries.values():
             cloud.level = NOTHING
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         diagonals = {
             name: _diagonal(name, value)
             for name in "QR"
@@ -212,8 +212,8 @@ class SamplingEngine(Engine):
     def override_R(self, R: Any) -> Callable[[], None]:
         noise: Any = self.wiring.noise
         compact = "R" in self.compact
-        because = self.system.shape.describe_channels()
-        given = as_covariance_array("R", R, self.system.n_channels, because, compact)
+        because = self.lowered.shape.describe_channels()
+        given = as_covariance_array("R", R, self.lowered.n_channels, because, compact)
         saved = noise.R.copy(), noise.R_function, noise.check_R
         noise.R[...] = _diagonal("R", given) if compact and given.ndim > 1 else given
         noise.R_function = noise.check_R = None
@@ -234,7 +234,7 @@ def _diagonal(name: str, matrix: Array) -> Array:
     return diagonal.copy()
 
 
-class SamplingSetup(ModelSetup):
+class SamplingPlan(ModelPlan):
     """`count` is the number of points, and `count_name` the argument that gave it."""
 
     count: int
@@ -247,8 +247,8 @@ class SamplingSetup(ModelSetup):
         return ()
 
     def check_size(self) -> None:
-        system = self.system
-        self._require_memory(_WORKING_COPIES * (system.n_states + system.n_channels), "", "")
+        lowered = self.lowered
+        self._require_memory(_WORKING_COPIES * (lowered.n_states + lowered.n_channels), "", "")
 
     def _require_memory(self, numbers_per_point: int, doing: str, advice: str) -> None:
         needed, there = 8 * self.count * numbers_per_point, _physical_memory()
@@ -268,7 +268,7 @@ class SamplingSetup(ModelSetup):
     ) -> Pass:
         n_rows = problem.rows.n_rows
         self._require_memory(
-            n_rows * (self.stored_copies * self.system.n_states + 2),
+            n_rows * (self.stored_copies * self.lowered.n_states + 2),
             f" to smooth {n_rows:,} rows",
             ", or use stream(lag=...), which keeps only the last rows",
         )

@@ -15,25 +15,25 @@ from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.engine import lower_factors
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings, Wiring
-from estimkit.models._lowering.lowered import System
+from estimkit.models._lowering.lowered import LoweredModel
 
 
 class _Simulator(Engine):
-    def __init__(self, system: System, clock: Clock) -> None:
+    def __init__(self, lowered: LoweredModel, clock: Clock) -> None:
         super().__init__(clock)
-        n, m = system.n_states, system.n_channels
-        self.wiring = wiring = Wiring(system, clock.now)
+        n, m = lowered.n_states, lowered.n_channels
+        self.wiring = wiring = Wiring(lowered, clock.now)
         x, x_next, z = np.zeros(n), np.zeros(n), np.zeros(m)
         self.struct = s = simulate.Simulation(
             noise=wiring.connect_noise(x, x),
-            stands_still=system.stands_still,
+            stands_still=lowered.stands_still,
             f=wiring.f.bind(x, x_next),
             h=wiring.h.bind(x, z),
             x=x,
             x_next=x_next,
             z=z,
-            state_angles=system.angle_states,
-            angles=system.angle_measurements,
+            state_angles=lowered.angle_states,
+            angles=lowered.angle_measurements,
             w=np.zeros(n),
             v=np.zeros(m),
             chol_Q=np.zeros((n, n)),
@@ -50,10 +50,10 @@ def simulate_rows(
     problem: Problem, settings: Settings, rng: np.random.Generator | None
 ) -> tuple[Array, Array]:
     """States and measurements at the problem's rows. Without `rng`, free of noise and from x0."""
-    setup, rows = problem.setup, problem.rows
-    system: Any = setup.system
-    n = system.n_states
-    engine = _Simulator(system, Clock.of(setup.shape))
+    plan, rows = problem.plan, problem.rows
+    lowered: Any = plan.lowered
+    n = lowered.n_states
+    engine = _Simulator(lowered, Clock.of(plan.shape))
     s = engine.struct
     tables = engine.wiring.load(
         settings.but(Q=dense(settings.Q), R=dense(settings.R)), problem.steps
@@ -65,7 +65,7 @@ def simulate_rows(
         spread = (
             np.sqrt(P0) * draws if P0.ndim == 2 else (lower_factors(P0) @ draws[..., None])[..., 0]
         )
-        starts = wrap_columns(starts + spread, system.angle_states)
+        starts = wrap_columns(starts + spread, lowered.angle_states)
         tables += [
             (buffer, rng.standard_normal((rows.n_rows, len(buffer)))) for buffer in (s.w, s.v)
         ]

@@ -1,4 +1,4 @@
-"""A System with buffers of its own, so that one run of a filter can call it."""
+"""A LoweredModel with buffers of its own, so that one run of a filter can call it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,11 +12,11 @@ from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.linear import apply_linear
-from estimkit._kernels.noise import Check, Noise, check_covariance
-from estimkit.models._lowering.lowered import System
+from estimkit._kernels.noise import CovarianceCheck, Noise, check_covariance
+from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap, TracedMap, entry
 
-Table = tuple[Array, Array]  # a buffer, and its value at each row
+RowValues = tuple[Array, Array]  # a buffer, and its value at each row
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Port:
     def __init__(self, source: LinearMap | TracedMap, wiring: "Wiring") -> None:
         self.source = source
         self._now, self._params, self._callbacks = wiring.now, wiring.params, wiring.callbacks
-        self._n = wiring.system.n_states
+        self._n = wiring.lowered.n_states
         self._J: Array | None = None
         self.G = np.zeros((source.n_out, source.n_drive if isinstance(source, LinearMap) else 0))
         self._calls: list[Call] = []
@@ -131,72 +131,72 @@ def _short(x: Array) -> str:
 class Wiring:
     """With `compact`, a Q or R that is diagonal is held as one row, never as a square matrix."""
 
-    def __init__(self, system: System, now: Array, compact: tuple[str, ...] = ()) -> None:
-        self.system = system
+    def __init__(self, lowered: LoweredModel, now: Array, compact: tuple[str, ...] = ()) -> None:
+        self.lowered = lowered
         self.now = now
-        self.params = np.zeros(system.n_params)
+        self.params = np.zeros(lowered.n_params)
         self.callbacks: list[Callback] = []
-        self.f, self.h = Port(system.f, self), Port(system.h, self)
+        self.f, self.h = Port(lowered.f, self), Port(lowered.h, self)
         self.noise_ports: dict[str, Port] = {}
-        n, m, k = system.n_states, system.n_channels, system.Q_size
+        n, m, k = lowered.n_states, lowered.n_channels, lowered.Q_size
         step_Q = np.zeros((1 if "Q" in compact else n, n))
         self.noise = Noise(
             now=now,
             Q=np.zeros_like(step_Q)
-            if system.noise is None
-            else self.params[system.Q_place].reshape(k, k),
+            if lowered.noise is None
+            else self.params[lowered.Q_place].reshape(k, k),
             step_Q=step_Q,
             R=np.zeros((1 if "R" in compact else m, m)),
-            mapped=system.noise is not None,
+            mapped=lowered.noise is not None,
         )
 
     def connect_noise(self, before: Array, after: Array) -> Noise:
         """Say which buffers hold the state before the step, and the state at the row."""
-        system, noise = self.system, self.noise
+        lowered, noise = self.lowered, self.noise
         for role, source, x, out in (
-            ("Q", system.Q_function, before, noise.Q),
-            ("noise", system.noise, before, noise.step_Q),
-            ("R", system.R_function, after, noise.R),
+            ("Q", lowered.Q_function, before, noise.Q),
+            ("noise", lowered.noise, before, noise.step_Q),
+            ("R", lowered.R_function, after, noise.R),
         ):
             if source is not None:
                 self.noise_ports[role] = Port(source, self)
                 setattr(noise, f"{role}_function", self.noise_ports[role].bind(x, out))
                 size = len(out)
-                check = Check(
+                check = CovarianceCheck(
                     A=out, padded=np.zeros_like(out), L=np.zeros_like(out), work=np.zeros((2, size))
                 )
                 setattr(noise, f"check_{role}", check_covariance.bind_small(check, size**3 / 3))
         return noise
 
-    def model_tables(self, steps: Steps) -> list[Table]:
+    def model_tables(self, steps: Steps) -> list[RowValues]:
         tables = [
             (self.params[place], steps.pick(name, stack))
-            for name, place, stack in self.system.equations.slots
+            for name, place, stack in self.lowered.equations.slots
         ]
         for port in (self.f, self.h):
             if isinstance(port.source, LinearMap) and not port.source.is_constant:
                 tables += zip((port.J, port.G), steps.matrices_of(port.source), strict=True)
         return tables
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         """Fill the buffers that stay the same on every row, and give tables for the others."""
-        system, noise = self.system, self.noise
+        lowered, noise = self.lowered, self.noise
         self.params[: len(settings.params)] = settings.params
         tables = self.model_tables(steps)
         tables += self._load_covariance("Q", settings.Q, noise.Q, steps)
         tables += self._load_covariance("R", settings.R, noise.R, steps)
 
         Q_stack = isinstance(settings.Q, np.ndarray) and settings.Q.ndim == 3
-        noise.per = 0.0 if Q_stack or system.Q_names_dt else system.step
-        noise.varies = Q_stack or system.noise_varies
+        noise.per = 0.0 if Q_stack or lowered.Q_names_dt else lowered.step
+        noise.varies = Q_stack or lowered.noise_varies
         noise.last_dt = np.nan
         return settle_constants(tables)
 
     def _load_covariance(
         self, role: str, value: Covariance, buffer: Array, steps: Steps
-    ) -> list[Table]:
+    ) -> list[RowValues]:
         if isinstance(value, ScaledFunction):
-            self.params[self.system.factors[role]] = value.factor
+            self.params[self.lowered.factors[role]] = value.factor
             return []
         if value.ndim == 3:
             value = steps.pick(role, value)
@@ -205,7 +205,7 @@ class Wiring:
         return [(buffer, value)]
 
 
-def settle_constants(tables: list[Table]) -> list[Table]:
+def settle_constants(tables: list[RowValues]) -> list[RowValues]:
     """Copy now the tables that have one entry, and give the rest."""
     varying = []
     for buffer, values in tables:

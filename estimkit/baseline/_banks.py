@@ -36,11 +36,11 @@ def mixture(beliefs: Sequence[Belief], weights: Array) -> Belief:
 
 
 class BankPeer:
-    def __init__(self, setup: Any, members: Sequence[Peer]) -> None:
-        self.setup, self.members = setup, members
-        self.transition = setup.options.transition
+    def __init__(self, plan: Any, members: Sequence[Peer]) -> None:
+        self.plan, self.members = plan, members
+        self.transition = plan.options.transition
         self.name = "MMAEFilterBank" if self.transition is None else "IMMEstimator"
-        self.probabilities = setup.options.prior
+        self.probabilities = plan.options.prior
         self._steps = 0.0
 
     @property
@@ -48,12 +48,12 @@ class BankPeer:
         return mixture([member.belief for member in self.members], self.probabilities)
 
     def begin(self, series: int, end: Start | None) -> None:
-        self.probabilities = self.setup.options.prior if end is None else end("probabilities")
+        self.probabilities = self.plan.options.prior if end is None else end("probabilities")
         for i, member in enumerate(self.members):
             member.begin(series, end and (lambda name, i=i: end(f"{i}.{name}")))  # type: ignore[misc]
 
     def move_to(self, row: int, now: Array) -> None:
-        self._steps = now[DT] / (self.setup.dt or 1.0)
+        self._steps = now[DT] / (self.plan.dt or 1.0)
         for member in self.members:
             member.move_to(row, now)
 

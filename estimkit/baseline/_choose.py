@@ -31,21 +31,21 @@ def _refuse(what: str) -> NoReturn:
 def make_peer(estimator: Any, problem: Problem) -> Peer | BankPeer:
     if isinstance(estimator, filters.IMM | filters.MMAE):
         return _bank(estimator, problem)
-    return _single(estimator, problem.setup, problem.settings, problem)
+    return _single(estimator, problem.plan, problem.settings, problem)
 
 
-def _single(estimator: Any, setup: Any, settings: Any, problem: Problem) -> Peer:
+def _single(estimator: Any, plan: Any, settings: Any, problem: Problem) -> Peer:
     if isinstance(estimator, filters.EnsembleKalmanFilter):
-        _check_ensemble(setup)
-        return EnsemblePeer(setup, settings, problem)
-    return _gaussian(estimator, setup)(setup, settings, problem)
+        _check_ensemble(plan)
+        return EnsemblePeer(plan, settings, problem)
+    return _gaussian(estimator, plan)(plan, settings, problem)
 
 
-def _gaussian(estimator: Any, setup: Any) -> type[Peer]:
+def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
     kind = next((_GAUSSIAN[each] for each in type(estimator).__mro__ if each in _GAUSSIAN), None)
     if kind is None:
         _refuse(type(estimator).__name__)
-    options = setup.options
+    options = plan.options
     for name in _NOT_IN_FILTERPY:
         if (value := getattr(options, name)) != getattr(GaussianFilter, name):
             _refuse(f"{name}={value!r}")
@@ -61,22 +61,22 @@ def _gaussian(estimator: Any, setup: Any) -> type[Peer]:
     return linearized.SquareRootPeer if plain and options.square_root else kind
 
 
-def _check_ensemble(setup: Any) -> None:
-    if setup.square_root or setup.inflation != 1:
+def _check_ensemble(plan: Any) -> None:
+    if plan.square_root or plan.inflation != 1:
         _refuse("ensemble filter with square_root or inflation")
-    if len(setup.angle_states) or len(setup.angle_measurements):
+    if len(plan.angle_states) or len(plan.angle_measurements):
         _refuse("ensemble filter for angles")
-    if setup.compact:
+    if plan.compact:
         _refuse("ensemble filter that avoids square matrices, as this large a model needs")
 
 
 def _bank(estimator: Any, problem: Problem) -> BankPeer:
-    setup, name = problem.setup, type(estimator).__name__
-    if setup.options.floor or setup.options.most_probable:
+    plan, name = problem.plan, type(estimator).__name__
+    if plan.options.floor or plan.options.most_probable:
         _refuse(f'{name} with a floor or output="most_probable"')
-    if len(setup.members) < 2 or any(m.state_names != setup.state_names for m in setup.members):
+    if len(plan.members) < 2 or any(m.state_names != plan.state_names for m in plan.members):
         _refuse(f"{name} but for two or more members with the same states")
-    if np.size(setup.angle_states):
+    if np.size(plan.angle_states):
         _refuse(f"{name} that mixes angles")
-    members = zip(estimator._members(), setup.members, problem.settings, strict=True)
-    return BankPeer(setup, [_single(*each, problem) for each in members])
+    members = zip(estimator._members(), plan.members, problem.settings, strict=True)
+    return BankPeer(plan, [_single(*each, problem) for each in members])

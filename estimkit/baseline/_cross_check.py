@@ -70,7 +70,7 @@ def cross_check(estimator: Any, X: Any, *, u: Any = None, t: Any = None) -> Cros
     source = check_estimator(estimator)._filter()
     ours = source.filter(X, u=u, t=t)
     run = Run(source, source._problem(X, u, t))
-    angles = run.problem.setup.angle_states
+    angles = run.problem.plan.angle_states
     differences = _differences(ours, run.filtered(), "", angles)
     if not run.lacks_smoother():
         differences += _differences(source.smooth(X, u=u, t=t), run.smoothed(), "smoothed_", angles)

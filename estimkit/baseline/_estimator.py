@@ -110,9 +110,9 @@ class FilterPyBaseline(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         run = self._run(X, u, t)
         if y is None:
             return run.log_likelihood / run.rows.n_rows
-        setup = run.problem.setup
-        truth = read_truth(y, run.rows, setup.state_names)
-        errors = truth.errors(run.filtered()._flat("mean"), setup.angle_states)
+        plan = run.problem.plan
+        truth = read_truth(y, run.rows, plan.state_names)
+        errors = truth.errors(run.filtered()._flat("mean"), plan.angle_states)
         return -float(np.sqrt(np.nanmean(errors**2, axis=0)).mean())
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:

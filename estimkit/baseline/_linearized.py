@@ -17,7 +17,7 @@ class KalmanPeer(Peer):
         from filterpy.kalman import KalmanFilter
 
         peer = KalmanFilter(self.n, self.m)
-        peer.alpha = self.setup.options.fading
+        peer.alpha = self.plan.options.fading
         return peer
 
     def _set_Q(self, Q: Array) -> None:
@@ -39,13 +39,13 @@ class KalmanPeer(Peer):
     def _absorb(self, z: Array, R: Array) -> None:
         self.filter.update(z, R)
 
-    def _retreat(self, before: Belief, prior: Belief, later: Belief) -> Belief:
+    def _smooth_step(self, before: Belief, prior: Belief, later: Belief) -> Belief:
         from filterpy.kalman import rts_smoother
 
         # filterpy's smoother knows nothing of inputs or fading. So it is given one step, as
         # departures from the filter's own, with the fading counted as noise.
         F = self.model.F(before.x)
-        Q = self.model.Q(before.x) + (self.setup.options.fading**2 - 1) * F @ before.P @ F.T
+        Q = self.model.Q(before.x) + (self.plan.options.fading**2 - 1) * F @ before.P @ F.T
         departures = np.array([np.zeros(self.n), self.state_residual(later.x, prior.x)])
         x, P, *_ = rts_smoother(departures, np.array([before.P, later.P]), [F, F], [Q, Q])
         return Belief(before.x + x[0], P[0])
@@ -107,8 +107,8 @@ class HInfinityPeer(KalmanPeer):
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            self._bounded = HInfinityFilter(self.n, self.m, 0, self.setup.estimator.gamma**-2)
-        self._bounded.Q = np.diag(self.setup.extra)
+            self._bounded = HInfinityFilter(self.n, self.m, 0, self.plan.estimator.gamma**-2)
+        self._bounded.Q = np.diag(self.plan.extra)
         return super()._make()
 
     def pass_over(self) -> None:
@@ -128,7 +128,7 @@ class SteadyPeer(KalmanPeer):
     """filterpy's fixed-gain update keeps no covariance, so that is carried here."""
 
     def _make(self) -> Any:
-        self._gain = self.setup.solve(self.settings)[0]
+        self._gain = self.plan.solve(self.settings)[0]
         return super()._make()
 
     def _update(self, z: Array, seen: Array, R: Array) -> Update:

@@ -34,14 +34,14 @@ Start = Callable[[str], Array]  # a part of the state before a series, such as "
 
 
 class Peer:
-    """A subclass makes `filter`, and gives `_predict`, `_update` and `_retreat`."""
+    """A subclass makes `filter`, and gives `_predict`, `_update` and `_smooth_step`."""
 
     filter: Any
 
-    def __init__(self, setup: Any, settings: Any, problem: Problem) -> None:
-        self.setup, self.settings = setup, settings
-        self.model = RowModel(setup, settings, problem.steps)
-        self.n, self.m = setup.system.n_states, setup.system.n_channels
+    def __init__(self, plan: Any, settings: Any, problem: Problem) -> None:
+        self.plan, self.settings = plan, settings
+        self.model = RowModel(plan, settings, problem.steps)
+        self.n, self.m = plan.lowered.n_states, plan.lowered.n_channels
         self.filter = self._make()
 
     def _make(self) -> Any:
@@ -53,7 +53,7 @@ class Peer:
     def _update(self, z: Array, seen: Array, R: Array) -> Update:
         raise NotImplementedError
 
-    def _retreat(self, before: Belief, prior: Belief, later: Belief) -> Belief:
+    def _smooth_step(self, before: Belief, prior: Belief, later: Belief) -> Belief:
         raise NotImplementedError
 
     @property
@@ -62,7 +62,7 @@ class Peer:
 
     @property
     def belief(self) -> Belief:
-        return Belief(wrap_columns(self.filter.x.flatten(), self.setup.angle_states), self.filter.P)
+        return Belief(wrap_columns(self.filter.x.flatten(), self.plan.angle_states), self.filter.P)
 
     def believe(self, belief: Belief) -> None:
         self.filter.x, self.filter.P = belief.x.copy(), belief.P.copy()
@@ -90,16 +90,16 @@ class Peer:
     def pass_over(self) -> None:
         """A row with no measurement."""
 
-    def retreat(self, before: Belief, prior: Belief, later: Belief) -> Belief:
+    def smooth_step(self, before: Belief, prior: Belief, later: Belief) -> Belief:
         """The smoothed state before this row, from the filter's step into it and its own."""
         if not self.model.moves:
             return later
-        x, P = self._retreat(before, prior, later)
-        return Belief(wrap_columns(x, self.setup.angle_states), P)
+        x, P = self._smooth_step(before, prior, later)
+        return Belief(wrap_columns(x, self.plan.angle_states), P)
 
     def state_residual(self, a: Array, b: Array) -> Array:
-        return wrap_columns(a - b, self.setup.angle_states)
+        return wrap_columns(a - b, self.plan.angle_states)
 
     def residual_over(self, seen: Array) -> Callable[[Array, Array], Array]:
-        angles = np.flatnonzero(np.isin(seen, self.setup.angle_measurements))
+        angles = np.flatnonzero(np.isin(seen, self.plan.angle_measurements))
         return lambda a, b: wrap_columns((a - b).T, angles).T

@@ -28,7 +28,7 @@ class UnscentedPeer(Peer):
         return UnscentedKalmanFilter(self.n, self.m, 1.0, None, None, points)
 
     def _make(self) -> Any:
-        own = self.setup.estimator
+        own = self.plan.estimator
         self._smoother = self._unscented(own.alpha, own.beta, own.kappa)
         return self._unscented(own.alpha, own.beta, own.kappa)
 
@@ -52,7 +52,7 @@ class UnscentedPeer(Peer):
     def _absorb(self, z: Array, R: Array) -> None:
         self.filter.update(z, R)
 
-    def _retreat(self, before: Belief, prior: Belief, later: Belief) -> Belief:
+    def _smooth_step(self, before: Belief, prior: Belief, later: Belief) -> Belief:
         # One step at a time, since filterpy's smoother uses one Q and one f throughout.
         smoother = self._smoother
         centre, smoother.fx = _about(self.model.f, before.x, self.state_residual)
@@ -91,11 +91,11 @@ class EnsemblePeer(Peer):
     def _make(self) -> Any:
         from filterpy.kalman import EnsembleKalmanFilter
 
-        seed = as_generator(self.setup.estimator.random_state).integers(2**32)
+        seed = as_generator(self.plan.estimator.random_state).integers(2**32)
         self._random_state = np.random.RandomState(seed).get_state()
         with self._own_generator():
             return EnsembleKalmanFilter(
-                np.zeros(self.n), np.eye(self.n), self.m, 1.0, self.setup.count, None, None
+                np.zeros(self.n), np.eye(self.n), self.m, 1.0, self.plan.count, None, None
             )
 
     @contextlib.contextmanager

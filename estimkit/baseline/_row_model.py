@@ -13,10 +13,10 @@ from estimkit.models._lowering.maps import LinearMap
 class RowModel:
     """Values come from the user's own functions. Only Jacobians come from the compiler."""
 
-    def __init__(self, setup: Any, settings: Settings, steps: Steps) -> None:
-        self.system = system = setup.system
-        self.now = np.zeros(system.n_now)
-        self._wiring = Wiring(system, self.now)
+    def __init__(self, plan: Any, settings: Settings, steps: Steps) -> None:
+        self.lowered = lowered = plan.lowered
+        self.now = np.zeros(lowered.n_now)
+        self._wiring = Wiring(lowered, self.now)
         self._tables = self._wiring.load(settings, steps)
 
     def move_to(self, row: int, now: Array) -> None:
@@ -26,7 +26,7 @@ class RowModel:
 
     @property
     def moves(self) -> bool:
-        return self.now[DT] != 0 or not self.system.stands_still
+        return self.now[DT] != 0 or not self.lowered.stands_still
 
     def _call(self, source: Any, x: Array) -> Array:
         return source.definition.body(x, self.now, self._wiring.params)
@@ -54,13 +54,13 @@ class RowModel:
 
     def Q(self, x: Array) -> Array:
         """What the step from x adds to the covariance."""
-        system, noise = self.system, self._wiring.noise
-        if system.Q_function is not None:
-            noise.Q[...] = self._call(system.Q_function, x).reshape(noise.Q.shape)
-        if system.noise is not None:
-            return self._call(system.noise, x).reshape(noise.step_Q.shape)
+        lowered, noise = self.lowered, self._wiring.noise
+        if lowered.Q_function is not None:
+            noise.Q[...] = self._call(lowered.Q_function, x).reshape(noise.Q.shape)
+        if lowered.noise is not None:
+            return self._call(lowered.noise, x).reshape(noise.step_Q.shape)
         return noise.Q * (self.now[DT] / noise.per if noise.per else 1.0)
 
     def R(self, x: Array) -> Array:
-        R, function = self._wiring.noise.R, self.system.R_function
+        R, function = self._wiring.noise.R, self.lowered.R_function
         return R.copy() if function is None else self._call(function, x).reshape(R.shape)

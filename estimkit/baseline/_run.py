@@ -30,7 +30,7 @@ class Run:
         self.tracks: dict[Any, tuple[Track, Track]] = {p: ([], []) for p in (peer, *members)}
         self.log_likelihood = 0.0
         self._now = _clock(problem)
-        n_rows, m, n = self.rows.n_rows, self.rows.n_channels, len(problem.setup.state_names)
+        n_rows, m, n = self.rows.n_rows, self.rows.n_channels, len(problem.plan.state_names)
         self._extras = (
             {"probabilities": np.zeros((n_rows, len(members)))}
             if members
@@ -98,7 +98,7 @@ class Run:
         if any(isinstance(peer, EnsemblePeer) for peer in self.tracks):
             return "filterpy has no ensemble smoother."
         try:
-            with self.problem.setup.borrow() as engine:
+            with self.problem.plan.borrow() as engine:
                 engine.backward()
         except ValueError as error:
             return str(error)
@@ -113,7 +113,7 @@ class Run:
                 belief = smoothed[top] if top < reach[row] else posteriors[top]
                 for later in range(top, row, -1):
                     with self._at(later):
-                        belief = peer.retreat(posteriors[later - 1], priors[later], belief)
+                        belief = peer.smooth_step(posteriors[later - 1], priors[later], belief)
                 smoothed[row] = belief
         return smoothed
 
@@ -139,7 +139,7 @@ class Run:
             **_stacked("", posteriors),
             **arrays,
         }
-        names = self.problem.setup.state_names
+        names = self.problem.plan.state_names
         return Estimates(self.rows, names, self.log_likelihood, smoothed, set(arrays), arrays, None)
 
 
@@ -151,7 +151,7 @@ def _stacked(prefix: str, track: Track) -> dict[str, Array]:
 def _clock(problem: Problem) -> Array:
     """(t, dt, the inputs, the previous row's inputs) at every row."""
     rows, first = problem.rows, problem.first
-    step = problem.setup.dt or 1.0
+    step = problem.plan.dt or 1.0
     t = np.arange(rows.n_rows) if rows.t is None else rows.t
     elapsed = (t - np.repeat(t[rows.starts[:-1]], rows.lengths)) * (step if rows.t is None else 1)
     now = np.zeros((rows.n_rows, first.shape[1]))

@@ -10,8 +10,8 @@ from estimkit._kernels.gaussian import staged
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit._runtime.wiring import Settings, Steps, Table
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit._runtime.wiring import RowValues, Settings, Steps
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
 from estimkit.models._base import locate
 
 
@@ -19,7 +19,7 @@ class _StagedEngine(GaussianEngine):
     may_settle = False
 
     def split(self, stages: Array) -> None:
-        n, m = self.system.n_states, len(stages)
+        n, m = self.lowered.n_states, len(stages)
         self._kept = [(buffer, buffer.copy()) for buffer in self.prior.named().values()]
         self.staged = s = staged.Staged(
             gaussian=self.gaussian,
@@ -36,10 +36,10 @@ class _StagedEngine(GaussianEngine):
             measurement_cov=s.S,
             innovation=s.innovation,
             gain_transposed=s.Kt,
-            nis=s.view("distance"),
+            nis=s.view("nis"),
         )
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         across = self.staged.stages[:, None] != self.staged.stages
         if isinstance(settings.R, np.ndarray) and (settings.R * across).any():
             raise ValueError(
@@ -72,15 +72,15 @@ class CombinedKalmanFilter(GaussianFilter):
 
     second_stage: Sequence[str | int] = (-1,)
 
-    def _check_setup(self, setup: GaussianSetup) -> None:
+    def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse("outliers")
-        if setup.options.diffuse:
+        if plan.options.diffuse:
             raise ValueError('CombinedKalmanFilter does not take P0="diffuse".')
-        m = setup.system.n_channels
-        second = locate("second_stage", self.second_stage, m, setup.shape.channel_names)
-        setup.extra = np.isin(np.arange(m), second).astype(np.int64)
+        m = plan.lowered.n_channels
+        second = locate("second_stage", self.second_stage, m, plan.shape.channel_names)
+        plan.extra = np.isin(np.arange(m), second).astype(np.int64)
 
-    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
-        engine = _StagedEngine(setup.system, setup.options, clock)
-        engine.split(setup.extra)
+    def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
+        engine = _StagedEngine(plan.lowered, plan.options, clock)
+        engine.split(plan.extra)
         return engine

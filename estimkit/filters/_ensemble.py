@@ -18,7 +18,7 @@ from estimkit._runtime.engine import Backward, Clock
 from estimkit._runtime.sampling import (
     OnDemand,
     SamplingEngine,
-    SamplingSetup,
+    SamplingPlan,
     SeededSettings,
     demand,
 )
@@ -69,11 +69,11 @@ class EnsembleKalmanFilter(BaseFilter):
 
     _eager_outputs = ("mean", "variance")
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> "_EnsembleSetup":
-        return _EnsembleSetup(self, shape, free)
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> "_EnsemblePlan":
+        return _EnsemblePlan(self, shape, free)
 
 
-class _EnsembleSetup(SamplingSetup):
+class _EnsemblePlan(SamplingPlan):
     count_name = "n_members"
     stored_copies = 2
     compact = True
@@ -85,7 +85,7 @@ class _EnsembleSetup(SamplingSetup):
         self.square_root = check_flag("square_root", estimator.square_root)
         self.inflation = check_number("inflation", estimator.inflation, 1)
         self.check_size()
-        if max(self.system.n_states, self.system.n_channels) > _SMALL:
+        if max(self.lowered.n_states, self.lowered.n_channels) > _SMALL:
             self.bulky_outputs += _SQUARE
             return
         self.compact = False
@@ -96,7 +96,7 @@ class _EnsembleSetup(SamplingSetup):
     def diagonal_noises(self) -> tuple[str, ...]:
         P0 = None if self.P0 is None else self.P0[0]
         held: dict[str, Any] = {"Q": self.Q, "R": self.R, "P0": P0}
-        if self.description.noise is not None:
+        if self.spec.noise is not None:
             del held["Q"]
         return tuple(k for k, M in held.items() if self.compact and (M is None or np.ndim(M) == 1))
 
@@ -133,17 +133,17 @@ class _Summaries(dict[str, Array]):
 
 
 class _EnsembleEngine(SamplingEngine):
-    def __init__(self, setup: _EnsembleSetup, clock: Clock) -> None:
-        super().__init__(setup, clock, centred=True)
-        sampler, self.large = self.sampler, setup.compact
+    def __init__(self, plan: _EnsemblePlan, clock: Clock) -> None:
+        super().__init__(plan, clock, centred=True)
+        sampler, self.large = self.sampler, plan.compact
         members, self._rounding = sampler.points, np.zeros(len(clock.z))
-        analysis = self._on_measurements(1 if setup.square_root else setup.count, strict=True)
-        if setup.square_root:
+        analysis = self._on_measurements(1 if plan.square_root else plan.count, strict=True)
+        if plan.square_root:
             analysis.shrunk = np.zeros_like(members)
         self.ensemble = s = ensemble.Ensemble(
             sampler=sampler,
-            inflation=setup.inflation,
-            square_root=setup.square_root,
+            inflation=plan.inflation,
+            square_root=plan.square_root,
             forecast=np.zeros_like(members),
             analysis=analysis,
             analyse=regress.bind(analysis),
@@ -186,7 +186,7 @@ class _EnsembleEngine(SamplingEngine):
 
     def backward(self) -> Backward:
         if self._backward is None:
-            sampler, n = self.sampler, self.system.n_states
+            sampler, n = self.sampler, self.lowered.n_states
             smoothed, earlier, forecast = (
                 self.cloud_of(points, self.even)
                 for points in (*np.zeros((2, *sampler.points.shape)), self.ensemble.forecast)
@@ -209,7 +209,7 @@ class _EnsembleEngine(SamplingEngine):
             parts = ("mean",) if self.large else ("mean", "cov")
             self._backward = Backward(
                 ensemble.start_members.bind(s),
-                ensemble.retreat_members.bind(s),
+                ensemble.smooth_step_members.bind(s),
                 filtered=("members", "updated"),
                 replayed=("predicted_members",),
                 outputs=outputs,

@@ -13,7 +13,7 @@ from estimkit._kernels.gaussian import inflation
 from estimkit._kernels.status import INFEASIBLE_GAMMA
 from estimkit._runtime.engine import Backward, Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup, check_weights
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan, check_weights
 
 
 class _BoundedEngine(GaussianEngine):
@@ -70,21 +70,21 @@ class HInfinityFilter(GaussianFilter):
     gamma: float | None = None
     error_weights: ArrayLike | None = None
 
-    def _check_setup(self, setup: GaussianSetup) -> None:
+    def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse("square_root", "outliers", "smoother_iterations")
-        if setup.options.diffuse:
+        if plan.options.diffuse:
             raise ValueError('HInfinityFilter does not take P0="diffuse".')
         if self.gamma is not None:
             check_number("gamma", self.gamma, 0, ends="(]")
         elif self.error_weights is not None:
             raise ValueError("error_weights needs a gamma.")
-        setup.extra = check_weights(
-            "error_weights", self.error_weights, len(setup.state_names), setup.system.n_states
+        plan.extra = check_weights(
+            "error_weights", self.error_weights, len(plan.state_names), plan.lowered.n_states
         )
 
-    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
+    def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
         if self.gamma is None:
-            return super()._engine(setup, clock)
-        engine = _BoundedEngine(setup.system, setup.options, clock)
-        engine.impose(self.gamma, setup.extra)
+            return super()._engine(plan, clock)
+        engine = _BoundedEngine(plan.lowered, plan.options, clock)
+        engine.impose(self.gamma, plan.extra)
         return engine

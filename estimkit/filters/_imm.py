@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from estimkit._data.checks import as_finite, check_number, listing
 from estimkit._data.types import Array
 from estimkit._runtime.banks import BankOptions
-from estimkit._runtime.engine import Setup
+from estimkit._runtime.engine import Plan
 from estimkit.filters._base.bank import BaseBank
 from estimkit.filters._base.gaussian import GaussianFilter
 
@@ -61,7 +61,7 @@ class IMM(BaseBank):
 
     transition: ArrayLike
 
-    def _options(self, members: Sequence[Setup]) -> BankOptions:
+    def _options(self, members: Sequence[Plan]) -> BankOptions:
         for i, (given, member) in enumerate(zip(self.estimators, members, strict=True)):
             if not isinstance(given, GaussianFilter):
                 raise ValueError(

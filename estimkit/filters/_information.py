@@ -5,12 +5,12 @@ import numpy as np
 from estimkit._kernels.gaussian import information
 from estimkit._runtime.engine import Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
 
 
 class _InformationEngine(GaussianEngine):
     def wire_update(self) -> None:
-        n, m = self.system.n_states, self.system.n_channels
+        n, m = self.lowered.n_states, self.lowered.n_channels
         s = information.Information(
             **self.review_fields(),
             **{name: np.zeros((n, n)) for name in ("Y", "Y_prior", "state_L")},
@@ -42,10 +42,10 @@ class InformationFilter(GaussianFilter):
     array([3., 5.])
     """
 
-    def _check_setup(self, setup: GaussianSetup) -> None:
+    def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse("square_root")
-        if setup.options.diffuse:
+        if plan.options.diffuse:
             raise ValueError('InformationFilter does not take P0="diffuse". KalmanFilter does.')
 
-    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
-        return _InformationEngine(setup.system, setup.options, clock)
+    def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
+        return _InformationEngine(plan.lowered, plan.options, clock)

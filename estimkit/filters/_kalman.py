@@ -1,12 +1,12 @@
 """The Kalman filter, and the extended one that linearises a model as it goes."""
 
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
 
 
-def require_linear(setup: GaussianSetup, instead: str) -> None:
-    if not setup.system.free and not setup.system.is_linear():
+def require_linear(plan: GaussianPlan, instead: str) -> None:
+    if not plan.lowered.free and not plan.lowered.is_linear():
         raise ValueError(
-            f"{type(setup.estimator).__name__} needs a model that is linear in the state, and "
+            f"{type(plan.estimator).__name__} needs a model that is linear in the state, and "
             f"this one is not. Use {instead}."
         )
 
@@ -83,8 +83,8 @@ class KalmanFilter(GaussianFilter):
     array([2., 3.])
     """
 
-    def _check_setup(self, setup: GaussianSetup) -> None:
-        require_linear(setup, "ExtendedKalmanFilter or UnscentedKalmanFilter")
+    def _check_plan(self, plan: GaussianPlan) -> None:
+        require_linear(plan, "ExtendedKalmanFilter or UnscentedKalmanFilter")
 
 
 class ExtendedKalmanFilter(GaussianFilter):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from estimkit._data.checks import check_choice, check_number
 from estimkit._runtime.banks import BankOptions
-from estimkit._runtime.engine import Setup
+from estimkit._runtime.engine import Plan
 from estimkit.filters._base.bank import BaseBank
 
 
@@ -57,7 +57,7 @@ class MMAE(BaseBank):
     floor: float = 0.0
     output: str = "weighted"
 
-    def _options(self, members: Sequence[Setup]) -> BankOptions:
+    def _options(self, members: Sequence[Plan]) -> BankOptions:
         check_choice("output", self.output, ("weighted", "most_probable"))
         return BankOptions(
             self._prior(),

@@ -20,7 +20,7 @@ from estimkit._runtime.likelihood import arguments_of, likelihood_map
 from estimkit._runtime.sampling import (
     OnDemand,
     SamplingEngine,
-    SamplingSetup,
+    SamplingPlan,
     SeededSettings,
     demand,
 )
@@ -89,11 +89,11 @@ class ParticleFilter(BaseFilter):
             return super()._lacks()
         return "Q" if self.Q is None else None
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> "_ParticleSetup":
-        return _ParticleSetup(self, shape, free)
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> "_ParticlePlan":
+        return _ParticlePlan(self, shape, free)
 
 
-class _ParticleSetup(SamplingSetup):
+class _ParticlePlan(SamplingPlan):
     count_name = "n_particles"
     stored_copies = 1
     widest_prior = 3.0
@@ -111,7 +111,7 @@ class _ParticleSetup(SamplingSetup):
         self.check_size()
         self.likelihood = None
         if e.log_likelihood is not None:
-            self.likelihood = likelihood_map(e.log_likelihood, self.system, self.x0)
+            self.likelihood = likelihood_map(e.log_likelihood, self.lowered, self.x0)
 
     def build(self, clock: Clock) -> "_ParticleEngine":
         return _ParticleEngine(self, clock)
@@ -127,19 +127,19 @@ class _ParticleSetup(SamplingSetup):
 
 
 class _ParticleEngine(SamplingEngine):
-    def __init__(self, setup: _ParticleSetup, clock: Clock) -> None:
-        super().__init__(setup, clock, centred=False)
-        sampler, count = self.sampler, setup.count
-        self.n_moves, self.likelihood = setup.n_moves, setup.likelihood
+    def __init__(self, plan: _ParticlePlan, clock: Clock) -> None:
+        super().__init__(plan, clock, centred=False)
+        sampler, count = self.sampler, plan.count
+        self.n_moves, self.likelihood = plan.n_moves, plan.likelihood
         self.particles = s = particle.Particles(
             sampler=sampler,
             log_weights=np.zeros(count),
-            threshold=setup.threshold * count,
+            threshold=plan.threshold * count,
             ancestors=self._indices(),
             log_likelihoods=np.zeros(count),
             residual=np.zeros(len(clock.z)),
         )
-        s.resample = self._resampler(setup.scheme, sampler.random, sampler.weights, s.ancestors)
+        s.resample = self._resampler(plan.scheme, sampler.random, sampler.weights, s.ancestors)
         if self.likelihood is None:
             s.weigh = particle.weigh_normally.bind(s)
         else:

@@ -10,7 +10,7 @@ from scipy import special
 from estimkit._data.checks import check_count, check_number
 from estimkit._data.types import Array
 from estimkit._runtime.gaussian.links import PointRule
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
 
 MAX_POINTS = 100_000
 
@@ -70,9 +70,9 @@ class UnscentedKalmanFilter(GaussianFilter):
         cov_weights[0] += 1 - alpha**2 + check_number("beta", self.beta)
         return PointRule(unit, weights, cov_weights)
 
-    def _check_setup(self, setup: GaussianSetup) -> None:
+    def _check_plan(self, plan: GaussianPlan) -> None:
         # What the linear fit leaves is a covariance, for every function, only if this holds.
-        if self.square_root and self.beta + self.alpha**2 * self.kappa / setup.system.n_states < 0:
+        if self.square_root and self.beta + self.alpha**2 * self.kappa / plan.lowered.n_states < 0:
             raise ValueError(
                 "square_root=True needs beta + alpha**2 * kappa / n_states to be at least 0."
             )

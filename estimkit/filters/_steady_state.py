@@ -18,8 +18,8 @@ from estimkit._runtime.engine import Backward, Clock
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.engine import GaussianEngine
 from estimkit._runtime.problem import Pass, Problem
-from estimkit._runtime.wiring import Settings, Steps, Table
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit._runtime.wiring import RowValues, Settings, Steps
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
 from estimkit.filters._kalman import require_linear
 from estimkit.models._base import Shape
 
@@ -35,7 +35,7 @@ class _SteadyEngine(GaussianEngine):
             links.condition_on_gain.bind_small(link, cost, J=self.measurement.known)
         )
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         if 3 in (np.ndim(settings.Q), np.ndim(settings.R)):
             raise ValueError("A steady state needs a constant Q and R, not a per-step stack.")
         F, H, Q, R = self._matrices(settings)
@@ -51,12 +51,12 @@ class _SteadyEngine(GaussianEngine):
 
     def _matrices(self, settings: Settings) -> tuple[Array, ...]:
         """F, H, Q and R for the model's own step."""
-        wiring, now, step = self.wiring, self.clock.now, self.system.step
+        wiring, now, step = self.wiring, self.clock.now, self.lowered.step
         before, now[DT] = now[DT], step
         wiring.load(settings, Steps(0, lambda: np.array([step])))
         status = both_noises.bind(wiring.noise)()
         for port in (wiring.f, wiring.h):
-            port.evaluate(np.zeros((1, self.system.n_states)), jacobian=True)
+            port.evaluate(np.zeros((1, self.lowered.n_states)), jacobian=True)
         now[DT] = before
         if status:
             raise explain(status, "row 0", wiring)
@@ -86,7 +86,7 @@ def _steady_state(F: Array, H: Array, Q: Array, R: Array, K: Array | None) -> tu
     return K, (P + P.T) / 2
 
 
-class _SteadySetup(GaussianSetup):
+class _SteadyPlan(GaussianPlan):
     def complete(self, problem: Problem, settings: Settings) -> Settings:
         settings = super().complete(problem, settings)
         if self.P0 is not None:
@@ -96,7 +96,7 @@ class _SteadySetup(GaussianSetup):
     def solve(self, settings: Settings) -> tuple[Array, Array]:
         engine: Any
         with self.borrow() as engine:
-            engine.load(settings, Steps(0, lambda: np.array([self.system.step])))
+            engine.load(settings, Steps(0, lambda: np.array([self.lowered.step])))
             return engine.gain.copy(), engine.steady_cov
 
 
@@ -131,15 +131,15 @@ class SteadyStateKalmanFilter(GaussianFilter):
 
     gain: ArrayLike | None = None
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> GaussianSetup:
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> GaussianPlan:
         if free:
             raise ValueError(
                 "A constant gain cannot learn parameters as extra states. Use MaximumLikelihood, "
                 "or tune a KalmanFilter."
             )
-        return _SteadySetup(self, shape, free)
+        return _SteadyPlan(self, shape, free)
 
-    def _check_setup(self, setup: GaussianSetup) -> None:
+    def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse(
             "square_root",
             "iterations",
@@ -149,31 +149,31 @@ class SteadyStateKalmanFilter(GaussianFilter):
             "risk_fraction",
             "risk_weights",
         )
-        require_linear(setup, "ExtendedKalmanFilter")
-        if setup.options.diffuse or self.outliers == "downweight":
+        require_linear(plan, "ExtendedKalmanFilter")
+        if plan.options.diffuse or self.outliers == "downweight":
             raise ValueError(
                 'A constant gain allows neither P0="diffuse" nor outliers="downweight".'
             )
-        if setup.has_stacks or (setup.backend == "compiled" and not setup.system.is_invariant()):
+        if plan.has_stacks or (plan.backend == "compiled" and not plan.lowered.is_invariant()):
             raise ValueError("A steady state needs a model and noise that do not change with time.")
-        if setup.shape.stamped and setup.dt is None:
+        if plan.shape.stamped and plan.dt is None:
             raise ValueError("With time stamps, give the model the dt that the steady gain is for.")
         if self.gain is not None:
             gain, shape = (
                 as_finite("gain", self.gain),
-                (setup.system.n_states, setup.system.n_channels),
+                (plan.lowered.n_states, plan.lowered.n_channels),
             )
             if gain.shape != shape and not (shape[1] == 1 and gain.size == shape[0]):
                 raise ValueError(
                     f"gain has shape {gain.shape}, but (n_states, n_channels) is {shape}."
                 )
-            setup.extra = gain.reshape(shape)
+            plan.extra = gain.reshape(shape)
 
-    def _engine(self, setup: GaussianSetup, clock: Clock) -> GaussianEngine:
-        engine = _SteadyEngine(setup.system, setup.options, clock)
-        engine.given_gain = setup.extra
+    def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
+        engine = _SteadyEngine(plan.lowered, plan.options, clock)
+        engine.given_gain = plan.extra
         return engine
 
     def _describe_fit(self, problem: Problem, result: Pass) -> None:
         super()._describe_fit(problem, result)
-        self.gain_ = problem.setup.solve(problem.settings)[0]
+        self.gain_ = problem.plan.solve(problem.settings)[0]

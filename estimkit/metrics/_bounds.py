@@ -10,14 +10,14 @@ from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Problem
 from estimkit.metrics._runs import mean_by_step, problem_of, record, step_numbers
-from estimkit.metrics._track import Linearization, linearize_along, require_one_model
+from estimkit.metrics._track import Linearization, linearize_at, require_one_model
 from estimkit.metrics._whitening import whiten
 
 
 def _linearize(problem: Problem, y: Any) -> Linearization:
     """Along the true states, or without them along the filter's estimates."""
     require_one_model(problem)
-    names = problem.setup.state_names
+    names = problem.plan.state_names
     if y is None:
         states = record(problem, ("mean",), "a filter")["mean"]
     else:
@@ -27,13 +27,13 @@ def _linearize(problem: Problem, y: Any) -> Linearization:
                 f"y must hold all {len(names)} states at every row, to linearise the model there. "
                 "Leave y out to use the filter's estimates."
             )
-    return linearize_along(problem, states, problem.settings)
+    return linearize_at(problem, states, problem.settings)
 
 
 def _initial_covariance(problem: Problem) -> Array:
     if problem.end is not None:
         raise ValueError('The bound starts from P0, so it needs start="prior".')
-    if problem.setup.infinite_parts:
+    if problem.plan.infinite_parts:
         raise ValueError('The bound needs a finite P0, not P0="diffuse". Give a wide one.')
     return np.mean([dense(P0) for P0 in problem.settings.P0], axis=0)
 

@@ -39,12 +39,12 @@ def record(
     n_jobs: int | None = None,
 ) -> Pass:
     """One pass that keeps `outputs`. `needs` says what is wanted of a filter that lacks them."""
-    with problem.setup.borrow() as engine:
+    with problem.plan.borrow() as engine:
         available = set(engine.outputs)
     if not available.issuperset(outputs):
         raise ValueError(f"This metric needs {needs}, such as ExtendedKalmanFilter.")
     if n_jobs is None:
-        n_jobs = getattr(getattr(problem.setup, "estimator", None), "n_jobs", None)
+        n_jobs = getattr(getattr(problem.plan, "estimator", None), "n_jobs", None)
     return problem.run(settings, outputs, n_jobs)
 
 
@@ -59,9 +59,9 @@ class Errors(NamedTuple):
 def errors_of(problem: Problem, y: Any, with_cov: bool = False) -> Errors:
     if y is None:
         raise ValueError("This metric needs the true states. Give them as y.")
-    truth = read_truth(y, problem.rows, problem.setup.state_names)
+    truth = read_truth(y, problem.rows, problem.plan.state_names)
     result = record(problem, ("mean", "cov")[: 1 + with_cov], "a filter that keeps a covariance")
-    errors = truth.errors(result["mean"], problem.setup.angle_states)
+    errors = truth.errors(result["mean"], problem.plan.angle_states)
     cov = result["cov"][:, truth.columns][:, :, truth.columns] if with_cov else None
     return Errors(errors, np.fmax.reduce(np.abs(truth.values), axis=0), cov)
 

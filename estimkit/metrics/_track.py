@@ -11,7 +11,7 @@ from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
-from estimkit._runtime.model_plan import ModelSetup
+from estimkit._runtime.model_plan import ModelPlan
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings, Wiring
 from estimkit.metrics._runs import step_lengths
@@ -29,10 +29,10 @@ class Linearization(NamedTuple):
 class _Probe(Engine):
     """Carries nothing from row to row: tables give it the states to look at."""
 
-    def __init__(self, setup: Any) -> None:
-        super().__init__(Clock.of(setup.shape))
-        self.wiring = wiring = Wiring(setup.system, self.clock.now)
-        n, m = setup.system.n_states, setup.system.n_channels
+    def __init__(self, plan: Any) -> None:
+        super().__init__(Clock.of(plan.shape))
+        self.wiring = wiring = Wiring(plan.lowered, self.clock.now)
+        n, m = plan.lowered.n_states, plan.lowered.n_channels
         self.before, self.x = np.zeros(n), np.zeros(n)
         self.noises = both_noises.bind(wiring.connect_noise(self.before, self.x))
         self.predict = wiring.f.bind(self.before, np.zeros(n), jacobian=True)
@@ -44,15 +44,15 @@ class _Probe(Engine):
 
 
 def require_one_model(problem: Problem) -> None:
-    if not isinstance(problem.setup, ModelSetup):
+    if not isinstance(problem.plan, ModelPlan):
         raise ValueError(
             "This metric needs a filter with one model, Q and R, such as ExtendedKalmanFilter."
         )
 
 
-def linearize_along(problem: Problem, states: Array, settings: Settings) -> Linearization:
+def linearize_at(problem: Problem, states: Array, settings: Settings) -> Linearization:
     """`states` has one entry a row, and each series comes from where the filter starts it."""
-    rows, probe = problem.rows, _Probe(problem.setup)
+    rows, probe = problem.rows, _Probe(problem.plan)
     wiring = probe.wiring
     starts = settings.x0 if problem.end is None else problem.end.state.get("mean", settings.x0)
     tables = wiring.load(settings.but(Q=dense(settings.Q), R=dense(settings.R)), problem.steps)
@@ -69,7 +69,7 @@ def linearize_along(problem: Problem, states: Array, settings: Settings) -> Line
         sweep.predict, sweep.update = predict, update
         sweep.row_out, sweep.log_likelihood = tape(kept), np.zeros(rows.n_series)
         problem.drive_series(forward, sweep, probe, 0, rows.n_series)
-    if problem.setup.system.stands_still:
+    if problem.plan.lowered.stands_still:
         still = step_lengths(problem) == 0
         found.F[still], found.Q[still] = np.eye(states.shape[1]), 0.0
     found.H[np.isnan(rows.z)] = 0.0
@@ -79,5 +79,5 @@ def linearize_along(problem: Problem, states: Array, settings: Settings) -> Line
             raise ValueError(
                 f"The Jacobian of {role} is NaN or infinite at {where}. Check the states there."
             )
-    problem.setup.warn_of_fallback()
+    problem.plan.warn_of_fallback()
     return found

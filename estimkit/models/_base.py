@@ -64,7 +64,7 @@ class Params:
 
 
 @dataclass(frozen=True)
-class Description:
+class ModelSpec:
     """A model's arguments, checked. It has either f or F (with B), and either h or H."""
 
     state_names: tuple[str, ...]
@@ -98,12 +98,12 @@ class Component(PicklesFunctions, BaseEstimator):
 
 
 class BaseModel(Component):
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         raise NotImplementedError
 
 
 def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
-    """The fields of a Description that Model and LinearModel share."""
+    """The fields of a ModelSpec that Model and LinearModel share."""
     check_choice("hold", model.hold, ("current", "previous", "linear"))
     if model.noise is not None and not callable(model.noise):
         raise ValueError(f"noise must be a function noise(Q, x, dt), not {model.noise!r}.")

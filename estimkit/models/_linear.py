@@ -9,7 +9,7 @@ import numpy as np
 from estimkit._data.checks import as_finite
 from estimkit.models._base import (
     BaseModel,
-    Description,
+    ModelSpec,
     Params,
     Shape,
     describe_common,
@@ -58,7 +58,7 @@ class LinearModel(BaseModel):
     angle_states: Sequence[str | int] = ()
     angle_measurements: Sequence[str | int] = ()
 
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         F, H, B = (_as_matrices(name, getattr(self, name)) for name in "FHB")
         if self.states is not None:
             states = self.states
@@ -85,7 +85,7 @@ class LinearModel(BaseModel):
             raise ValueError(
                 f"B has shape {B.shape}, but there are {n} states and {shape.n_inputs} inputs."
             )
-        return Description(**describe_common(self, names), F=F, H=H, B=B)
+        return ModelSpec(**describe_common(self, names), F=F, H=H, B=B)
 
 
 def _as_matrices(name: str, value: Any) -> Any:

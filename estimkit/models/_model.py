@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from estimkit._data.checks import check_count
-from estimkit.models._base import BaseModel, Description, Shape, describe_common, name_states
+from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_common, name_states
 
 
 @dataclass(eq=False, repr=False)
@@ -68,7 +68,7 @@ class Model(BaseModel):
     f_jacobian: Callable[..., Any] | None = None
     h_jacobian: Callable[..., Any] | None = None
 
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         functions = {name: getattr(self, name) for name in ("f", "h", "f_jacobian", "h_jacobian")}
         for name, function in functions.items():
             if not callable(function) and (function is not None or name in ("f", "h")):
@@ -80,4 +80,4 @@ class Model(BaseModel):
         substeps = check_count("substeps", self.substeps)
         if substeps != 1 and not self.continuous:
             raise ValueError(f"substeps={substeps} needs continuous=True.")
-        return Description(**common, **functions, substeps=substeps)
+        return ModelSpec(**common, **functions, substeps=substeps)

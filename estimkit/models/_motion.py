@@ -10,7 +10,7 @@ import numpy as np
 
 from estimkit._data.checks import check_choice, check_count
 from estimkit._data.types import Array
-from estimkit.models._base import BaseModel, Description, Shape
+from estimkit.models._base import BaseModel, ModelSpec, Shape
 from estimkit.models._linear import LinearModel
 from estimkit.models._model import Model
 from estimkit.models._sensors import PositionSensor, Sensor
@@ -44,18 +44,18 @@ class RandomWalk(BaseModel):
     dt: float | None = None
     angle_states: Sequence[str | int] = ()
 
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         n = (shape.n_channels or 1) if self.n_dims is None else check_count("n_dims", self.n_dims)
         if shape.n_channels not in (None, n):
             raise ValueError(f"n_dims is {n}, but {shape.describe_channels()}.")
-        description = LinearModel(
+        spec = LinearModel(
             np.eye(n),
             np.eye(n),
             states=shape.channel_names or n,
             dt=self.dt,
             angle_states=self.angle_states,
         )._describe(shape)
-        return replace(description, angle_measurements=description.angle_states.tolist())
+        return replace(spec, angle_measurements=spec.angle_states.tolist())
 
 
 def _chain(order: int, dt: Any) -> Array:
@@ -105,8 +105,8 @@ def _with_sensors(
     names: list[str],
     sources: list[tuple[int, int]],
     **step: Any,
-) -> Description:
-    """A description from the motion, given as F or as f, and the model's sensors."""
+) -> ModelSpec:
+    """A spec from the motion, given as F or as f, and the model's sensors."""
     sensors = _sensors(model.sensor)
     angles = [is_angle for sensor in sensors for is_angle in sensor._angles(n_dims)]
     if shape.n_channels not in (None, len(angles)):
@@ -119,13 +119,13 @@ def _with_sensors(
         return [z for s in sensors for z in s._measure(x[:n_dims], x[n_dims : 2 * n_dims])]
 
     noise = _noise(model.noise, sources)
-    description = Model(
+    spec = Model(
         h, h, names, dt=model.dt, noise=noise, angle_measurements=np.flatnonzero(angles).tolist()
     )._describe(shape)
     changes = {"f": None, **step, "noise_size": noise and max(sources)[0] + 1}
     if all(isinstance(sensor, PositionSensor) for sensor in sensors):
         changes.update(h=None, H=np.vstack([np.eye(n_dims, len(names))] * len(sensors)))
-    return replace(description, **changes)
+    return replace(spec, **changes)
 
 
 @dataclass(eq=False, repr=False)
@@ -138,7 +138,7 @@ class _Kinematic(BaseModel):
 
     _order: ClassVar[int]
 
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         if self.n_dims is not None:
             n_dims = check_count("n_dims", self.n_dims)
         elif self.sensor is None or isinstance(self.sensor, PositionSensor):
@@ -231,6 +231,6 @@ class CoordinatedTurn(BaseModel):
     sensor: Sensor | Sequence[Sensor] | None = None
     noise: str | None = "continuous"
 
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         sources = [(0, 2), (1, 2), (0, 1), (1, 1), (2, 1)]
         return _with_sensors(self, shape, 2, [*_state_names(2, 2), "turn_rate"], sources, f=_turn)

@@ -89,7 +89,7 @@ class RMSEDisplay:
         """
         rmse = rmse_over_time(estimator, X, y, u=u, t=t)
         problem = problem_of(estimator, X, u, t)
-        rows, names = problem.rows, problem.setup.state_names
+        rows, names = problem.rows, problem.plan.state_names
         columns, floor = read_truth(y, rows, names).columns, None
         if bound is not False and bound is not None:
             matrices = cramer_rao_bound(estimator if bound is True else bound, X, y, u=u, t=t)

@@ -11,11 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.engine import Setup
+from estimkit._runtime.engine import Plan
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit._runtime.wiring import Table
+from estimkit._runtime.wiring import RowValues
 from estimkit.filters._base.estimator import all_or_nothing, is_fitted_name
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianSetup
+from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
 from estimkit.filters._base.members import DrivesFilters
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.filters._results.estimates import Sample
@@ -110,10 +110,10 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
         )
 
 
-class WrappingSetup(Setup):
-    """The setup of an engine that drives a Gaussian filter's, on the same states and data."""
+class WrappingPlan(Plan):
+    """The plan of an engine that drives a Gaussian filter's, on the same states and data."""
 
-    def __init__(self, inner: GaussianSetup) -> None:
+    def __init__(self, inner: GaussianPlan) -> None:
         super().__init__()
         self.inner = inner
         self.shape, self.state_names, self.dt = inner.shape, inner.state_names, inner.dt
@@ -165,11 +165,11 @@ class Dial:
 
     def __init__(self, engine: GaussianEngine, role: str) -> None:
         self.matrix: Array = getattr(engine.wiring.noise, role)
-        factor = engine.system.factors.get(role)
+        factor = engine.lowered.factors.get(role)
         self.value = self.matrix.reshape(-1) if factor is None else engine.wiring.params[factor]
         self.base = np.zeros_like(self.value)
 
-    def take_over(self, tables: list[Table]) -> list[Table]:
+    def take_over(self, tables: list[RowValues]) -> list[RowValues]:
         """After the engine is loaded: keep its setting, or its per-step stack, as the base."""
         self.base[:] = self.value
         return [(self.base if buffer is self.matrix else buffer, rows) for buffer, rows in tables]

@@ -17,7 +17,7 @@ from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learner import Learner
 from estimkit.tuners._learning.task import INFEASIBLE, Task
 from estimkit.tuners._learning.unknowns import Unknowns
-from estimkit.tuners._optimize.fisher_scoring import Ascent, Priors, Summit
+from estimkit.tuners._optimize.fisher_scoring import FisherScoring, Optimum, Priors
 from estimkit.tuners._optimize.sensitivities import covariance_from
 
 
@@ -102,17 +102,17 @@ class MaximumLikelihood(Learner):
 
         def search(
             problem: Problem, start: Settings | None
-        ) -> tuple[Settings, tuple[Ascent, Summit]]:
-            ascent = Ascent(task, problem, unknowns, priors)
+        ) -> tuple[Settings, tuple[FisherScoring, Optimum]]:
+            scoring = FisherScoring(task, problem, unknowns, priors)
             first = unknowns.inside(start or task.better_start(problem))
             with self._progress() as report:
-                summit = ascent.climb(first, self.max_iter, self.tol, report)
+                optimum = scoring.maximize(first, self.max_iter, self.tol, report)
             if rng is not None and n_restarts:
                 alone = copy.copy(task)
                 alone.n_workers = 1
                 jobs = [
                     (
-                        Ascent(alone, problem, unknowns, priors),
+                        FisherScoring(alone, problem, unknowns, priors),
                         scatter(unknowns, first, rng),
                         self.max_iter,
                         self.tol,
@@ -120,24 +120,26 @@ class MaximumLikelihood(Learner):
                     for _ in range(n_restarts)
                 ]
                 for other in map_jobs(_restart, jobs, self.n_jobs):
-                    if other is not None and other.values[-1] > summit.values[-1] + 1e-6:
-                        summit = other
-            return unknowns.settings(summit.visited[-1]), (ascent, summit)
+                    if other is not None and other.values[-1] > optimum.values[-1] + 1e-6:
+                        optimum = other
+            return unknowns.settings(optimum.visited[-1]), (scoring, optimum)
 
-        settings, (ascent, summit) = task.solve(search)
-        self._describe(task, ascent, summit.visited[-1], settings)
+        settings, (scoring, optimum) = task.solve(search)
+        self._describe(task, scoring, optimum.visited[-1], settings)
         self.history_ = task.history(
-            [unknowns.settings(v) for v in summit.visited], log_likelihood=summit.values
+            [unknowns.settings(v) for v in optimum.visited], log_likelihood=optimum.values
         )
-        self.n_iter_ = max(len(summit.visited) - 1, 1)
+        self.n_iter_ = max(len(optimum.visited) - 1, 1)
         self._report_convergence(
-            summit.converged, "Raise max_iter, or give bounds or a better start"
+            optimum.converged, "Raise max_iter, or give bounds or a better start"
         )
         return task.arguments(settings)
 
-    def _describe(self, task: Task, ascent: Ascent, vector: Array, settings: Settings) -> None:
-        unknowns, rows = task.unknowns, ascent.problem.rows
-        value, _, information = ascent.measure(vector)
+    def _describe(
+        self, task: Task, scoring: FisherScoring, vector: Array, settings: Settings
+    ) -> None:
+        unknowns, rows = task.unknowns, scoring.problem.rows
+        value, _, information = scoring.measure(vector)
         covariance = covariance_from(
             information, (vector <= unknowns.lower) | (vector >= unknowns.upper)
         )
@@ -149,9 +151,9 @@ class MaximumLikelihood(Learner):
             setattr(self, f"{name}_std_", std)
         if unknowns.learns_x0:
             self.x0_std_ = _x0_errors(
-                ascent.problem, settings, covariance.diagonal()[unknowns.places["x0"]]
+                scoring.problem, settings, covariance.diagonal()[unknowns.places["x0"]]
             )
-        self.log_likelihood_ = float(value - ascent.priors.by_coordinate(vector).sum())
+        self.log_likelihood_ = float(value - scoring.priors.by_coordinate(vector).sum())
         n_rows = np.count_nonzero(~np.isnan(rows.z).all(axis=1))
         self.aic_ = 2 * unknowns.size - 2 * self.log_likelihood_
         self.bic_ = float(np.log(n_rows)) * unknowns.size - 2 * self.log_likelihood_
@@ -176,9 +178,9 @@ def scatter(unknowns: Unknowns, centre: Array, rng: np.random.Generator) -> Arra
     return np.clip(around, unknowns.lower, unknowns.upper)
 
 
-def _restart(ascent: Ascent, start: Array, max_iter: int, tol: float) -> Summit | None:
+def _restart(scoring: FisherScoring, start: Array, max_iter: int, tol: float) -> Optimum | None:
     try:
-        return ascent.climb(start, max_iter, tol)
+        return scoring.maximize(start, max_iter, tol)
     except INFEASIBLE:
         return None
 
@@ -200,7 +202,7 @@ def _entry_errors(structure: Any, std: Array) -> Any:
 
 def _x0_errors(problem: Problem, settings: Settings, variances: Array) -> Array:
     """Under the default prior, whose width is no belief of the user's, the smoother's errors."""
-    if problem.setup.P0 is not None:
+    if problem.plan.P0 is not None:
         return np.sqrt(variances)
     starts = problem.smooth(settings, ("smoothed_mean",)).series["cov"]
     return np.sqrt(1 / (1 / starts.diagonal(axis1=1, axis2=2)).sum(axis=0))

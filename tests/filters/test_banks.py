@@ -240,7 +240,7 @@ def test_series_threads_pickles_and_continuing(make):
     assert_runs_any_data(make(members()), with_gaps(Z))
     problem = make(members())._problem([Z, Z[::-1]])
     sent = pickle.loads(pickle.dumps(problem.parts(2)[1][0]))  # as to another process
-    result = sent.run(problem.setup.part_of(problem.settings, 1, 2), keep=["mean"])
+    result = sent.run(problem.plan.part_of(problem.settings, 1, 2), keep=["mean"])
     assert_close(result["mean"], make(members()).predict(Z[::-1]))
 
 

@@ -30,7 +30,7 @@ class WindowedFilter(Struct):
     update: Routine
     measure: Routine  # from the filtered mean to `fitted`
     start_smoothing: Routine
-    retreat: Routine
+    smooth_step: Routine
     row_log_likelihood: Vector
     nis: Vector
 
@@ -71,7 +71,7 @@ class Window(Struct):
     gather_filtered: IntMatrix
     gather_smoothed: IntMatrix
     log_likelihood: float
-    distance: float
+    nis: float
 
 
 _filter_at = caster(WindowedFilter)
@@ -284,7 +284,7 @@ def update_windows(s: Window) -> int:
     if s.idle:
         load(s.playback, 0)
         return 0
-    s.log_likelihood = s.distance = 0.0
+    s.log_likelihood = s.nis = 0.0
     for i in range(len(s.filters)):
         f = _filter_at(s.filters[i])
         copy_vector(f.z, f.arriving)
@@ -295,7 +295,7 @@ def update_windows(s: Window) -> int:
             if status:
                 return status
             s.log_likelihood += f.row_log_likelihood[0]
-            s.distance += f.nis[0]
+            s.nis += f.nis[0]
     load(s.gather_predicted, 0)
     load(s.gather_filtered, 0)
     s.newest += 1
@@ -311,11 +311,11 @@ def start_smoothing_windows(s: Window) -> int:
 
 
 @Stage
-def retreat_windows(s: Window) -> int:
+def smooth_step_windows(s: Window) -> int:
     for i in range(len(s.filters)):
         f = _filter_at(s.filters[i])
         use(f, f.q[0])
-        status = run(f.retreat)
+        status = run(f.smooth_step)
         if status:
             return status
     load(s.gather_smoothed, 0)

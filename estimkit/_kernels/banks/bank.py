@@ -35,7 +35,7 @@ class BankMember(Struct):
     refresh: Routine
 
     start_smoothing: Routine
-    retreat: Routine
+    smooth_step: Routine
 
 
 class Bank(Struct):
@@ -57,7 +57,7 @@ class Bank(Struct):
     expected: Mixture
     posterior: Mixture
     innovation: Vector
-    distance: float
+    nis: float
     outlier: int
     L: Matrix
     work: Matrix  # four rows, as long as z
@@ -140,7 +140,7 @@ def compare_with_bank(s: Bank) -> None:
         for k in range(j + 1):
             s.L[j, k] = s.expected.P[j, k] if seen and s.z[k] == s.z[k] else 0.0
     factor(s.L, floor, s.L, inverse_pivots)
-    s.distance = whiten(s.L, inverse_pivots, residual, whitened)
+    s.nis = whiten(s.L, inverse_pivots, residual, whitened)
 
 
 @Stage
@@ -264,11 +264,11 @@ def undo_floor(s: BankSmoother) -> None:
 
 
 @Stage
-def retreat_bank(s: BankSmoother) -> int:
+def smooth_step_bank(s: BankSmoother) -> int:
     bank = s.bank
     for i in range(len(bank.members)):
         bank.culprit = i
-        status = run(_member_at(bank.members[i]).retreat)
+        status = run(_member_at(bank.members[i]).smooth_step)
         if status:
             return status
     copy_vector(s.log_at, s.log_before)

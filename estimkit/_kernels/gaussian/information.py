@@ -66,13 +66,13 @@ def condition_information(s: Information) -> int:
 
 @Stage
 def correct_information(s: Information) -> int:
-    """The innovation's distance is the sum of the costs of the shift and of what it leaves."""
+    """The NIS is the sum of the costs of the shift and of what it leaves."""
     link = s.link
     shift_mean(link)
     difference(link.offset, link.x_post, link.x, link.state_angles)
     for j in range(len(s.left)):
         s.left[j] = link.residual[j] - dot(link.J[j], link.offset)
-    link.distance = whiten(s.L, s.inverse_pivots, s.left, link.whitened)
+    link.nis = whiten(s.L, s.inverse_pivots, s.left, link.whitened)
     for i in range(len(link.x)):
-        link.distance += link.offset[i] * dot(s.Y_prior[i], link.offset)
+        link.nis += link.offset[i] * dot(s.Y_prior[i], link.offset)
     return 0

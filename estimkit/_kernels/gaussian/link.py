@@ -72,7 +72,7 @@ class Link(Struct):
     residual: Vector
     whitened: Vector
     x_post: Vector
-    distance: float
+    nis: float
 
     offset: Vector
     T: Scratch
@@ -182,7 +182,7 @@ def shift_mean(link: Link) -> None:
 def correct(link: Link) -> int:
     shift_mean(link)
     if link.scores:
-        link.distance = whiten(link.L, link.inverse_pivots, link.residual, link.whitened)
+        link.nis = whiten(link.L, link.inverse_pivots, link.residual, link.whitened)
     return 0
 
 

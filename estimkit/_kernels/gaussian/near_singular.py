@@ -22,10 +22,10 @@ _FLUSHED = 1e-25  # the square-root form may have set a variance of this share t
 _WORTH_A_LOOK = 1e4  # a variance over its pivot
 
 # A pivot below this share of its variance loses less by being dropped than by being kept.
-FAINT, FAINT_ROOT = 1e-10, 1e-16
+NEGLIGIBLE, NEGLIGIBLE_ROOT = 1e-10, 1e-16
 
 
-class Faint(Struct):
+class NearSingular(Struct):
     link: Link  # the transition, already conditioned
     share: float
     P: Matrix  # the smoothed covariance of its image
@@ -35,7 +35,7 @@ class Faint(Struct):
 
 
 @kernel
-def set_direction(s: Faint, j: int) -> tuple[float, float]:
+def set_direction(s: NearSingular, j: int) -> tuple[float, float]:
     """The variable of pivot j, a row of L⁻¹. Gives the spread and the size of its terms."""
     link, w = s.link, s.direction
     spread = size = 0.0
@@ -49,8 +49,8 @@ def set_direction(s: Faint, j: int) -> tuple[float, float]:
 
 
 @kernel
-def has_moved(s: Faint, pivot: float, spread: float, size: float) -> bool:
-    """Whether smoothing shifted the variable by more than one so faint could show in the data."""
+def has_moved(s: NearSingular, pivot: float, spread: float, size: float) -> bool:
+    """Whether smoothing shifted the variable by more than one so small could show in the data."""
     shifts = spread
     for i in range(len(s.direction)):
         shifts += abs(s.direction[i] * s.link.residual[i])
@@ -59,8 +59,8 @@ def has_moved(s: Faint, pivot: float, spread: float, size: float) -> bool:
 
 
 @kernel
-def is_idle(s: Faint, j: int) -> bool:
-    """Whether a pivot that was kept is faint, and smoothing did not change its variable."""
+def is_idle(s: NearSingular, j: int) -> bool:
+    """Whether a pivot that was kept is negligible, and smoothing did not change its variable."""
     spread, size = set_direction(s, j)
     w, pivot = s.direction, 1.0 / s.link.inverse_pivots[j]
     if pivot > spread * (s.share * spread + _EPS * size) or has_moved(s, pivot, spread, size):
@@ -77,7 +77,7 @@ def is_idle(s: Faint, j: int) -> bool:
 
 
 @kernel
-def is_swamped(s: Faint, j: int) -> bool:
+def is_swamped(s: NearSingular, j: int) -> bool:
     """Whether a pivot that was taken for rounding held process noise that later rows saw."""
     spread, size = set_direction(s, j)
     w, noise = s.direction, 0.0
@@ -87,7 +87,7 @@ def is_swamped(s: Faint, j: int) -> bool:
 
 
 @Stage
-def drop_faint(s: Faint) -> int:
+def drop_near_singular(s: NearSingular) -> int:
     link, dropped = s.link, False
     if trace(s.infinite) > 0.0:
         return 0

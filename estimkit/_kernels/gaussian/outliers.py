@@ -45,14 +45,14 @@ def replay_boost(s: Screen) -> int:
 def recover(s: Screen) -> int:
     """So many outliers in a row mean that the state jumped: widen the prediction to reach it."""
     link = s.gaussian.measurement
-    while link.distance > link.rank and s.boost < _MAX_BOOST:
-        before = link.distance
+    while link.nis > link.rank and s.boost < _MAX_BOOST:
+        before = link.nis
         boost_prediction(s, _GROWTH)
         s.boost *= _GROWTH
         status = absorb(s.gaussian)
         if status:
             return status
-        if link.distance > (1 - 1e-6) * before:  # no state explains the row
+        if link.nis > (1 - 1e-6) * before:  # no state explains the row
             break
     return 0
 
@@ -63,12 +63,12 @@ def screen(s: Screen) -> int:
     s.outlier, s.boost = 0, 1.0
     if link.rank == 0:
         return 0
-    distance, threshold = link.distance, s.thresholds[int(link.rank)]
-    if distance <= threshold:
+    nis, threshold = link.nis, s.thresholds[int(link.rank)]
+    if nis <= threshold:
         s.streak = 0
         return 0
     # Past the threshold the density has a Cauchy tail, so no one row can rule the likelihood.
-    cost = threshold + (link.rank + 1) * np.log(distance / threshold)
+    cost = threshold + (link.rank + 1) * np.log(nis / threshold)
     gaussian.log_likelihood = -0.5 * (cost + link.log_det + link.rank * LOG_2PI)
     s.streak += 1
     if s.streak > s.max_rejections:
@@ -80,12 +80,12 @@ def screen(s: Screen) -> int:
         return 0
     copy(s.S, link.S)
     copy(s.noise, link.noise)
-    excess = distance / threshold - 1.0
+    excess = nis / threshold - 1.0
     for i in range(len(s.S)):
         for j in range(len(s.S)):
             link.noise[i, j] += excess * s.S[i, j]
     status = absorb(gaussian)
     copy(link.S, s.S)
     copy(link.noise, s.noise)
-    link.distance = distance
+    link.nis = nis
     return status

@@ -127,7 +127,7 @@ def absorb(s: Gaussian) -> int:
         if status:
             return status
     run(link.correct)
-    if not np.isfinite(link.distance):
+    if not np.isfinite(link.nis):
         return OVERFLOW if is_finite(link.residual) else BAD_MEASUREMENT
     return 0
 
@@ -180,7 +180,7 @@ def update(s: Gaussian) -> int:
             return status
     if link.rank < n_observed and contradicts(s):
         return SINGULAR
-    s.log_likelihood = -0.5 * (link.distance + link.log_det + link.rank * LOG_2PI)
+    s.log_likelihood = -0.5 * (link.nis + link.log_det + link.rank * LOG_2PI)
     if s.invariant and not s.settled and s.moved and n_observed == len(s.z):
         s.settled = has_settled(s)
     return run(s.screen)

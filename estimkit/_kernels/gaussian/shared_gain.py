@@ -8,7 +8,7 @@ from estimkit._compiler.native.struct import Matrix, Struct, Vector
 from estimkit._kernels.linalg import copy_vector
 
 
-class Together(Struct):
+class SharedGain(Struct):
     """A column of `before` is a series' last mean and its new row. `steps` holds each step's
     linear map from that to a column of `after`: the new mean, and the whitened innovation."""
 
@@ -16,7 +16,7 @@ class Together(Struct):
     x0: Matrix
     steps: Matrix
     mean: Matrix
-    distance: Vector
+    nis: Vector
     before: Matrix
     after: Matrix
     first: int
@@ -24,9 +24,9 @@ class Together(Struct):
 
 
 @kernel
-def filter_block(s: Together, first: int, stop: int) -> None:
+def filter_block(s: SharedGain, first: int, stop: int) -> None:
     before, after, steps = s.before, s.after, s.steps
-    z, mean, distance = s.z[first:stop], s.mean[first:stop], s.distance[first:stop]
+    z, mean, nis = s.z[first:stop], s.mean[first:stop], s.nis[first:stop]
     size, n = len(before), s.x0.shape[1]
     for lane in range(len(z)):
         copy_vector(before[:n, lane], s.x0[first + lane if len(s.x0) > 1 else 0])
@@ -39,13 +39,13 @@ def filter_block(s: Together, first: int, stop: int) -> None:
             copy_vector(mean[:, k * n + i], after[i])
         for j in range(n, size):
             whitened = after[j]
-            for lane in range(len(distance)):
-                distance[lane] += whitened[lane] * whitened[lane]
+            for lane in range(len(nis)):
+                nis[lane] += whitened[lane] * whitened[lane]
         before, after = after, before
 
 
 @Stage
-def filter_blocks(s: Together) -> int:
+def filter_blocks(s: SharedGain) -> int:
     for first in range(s.first, s.stop, LANES):
         filter_block(s, first, min(first + LANES, s.stop))
     return 0

@@ -49,7 +49,7 @@ def start_smoothing(s: Smoother) -> int:
 
 
 @Stage
-def retreat(s: Smoother) -> int:
+def smooth_step(s: Smoother) -> int:
     """x_before = x⁺ + G (x - x⁻), where G = P⁺ Fᵀ (P⁻)⁻¹. The prediction is made again."""
     gaussian, link = s.gaussian, s.gaussian.transition
     copy_vector(s.x, s.x_before)

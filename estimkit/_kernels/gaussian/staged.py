@@ -24,7 +24,7 @@ class Staged(Struct):
     innovation: Vector
     S: Matrix
     Kt: Matrix
-    distance: float
+    nis: float
 
 
 @kernel
@@ -43,7 +43,7 @@ def update_in_stages(s: Staged) -> int:
     gaussian = s.gaussian
     copy_vector(s.z, gaussian.z)
     save(s.kept_prior, 0)
-    log_likelihood = s.distance = 0.0
+    log_likelihood = s.nis = 0.0
     status = 0
     for stage in range(2):
         if stage:
@@ -55,7 +55,7 @@ def update_in_stages(s: Staged) -> int:
             break
         collect(s, stage)
         log_likelihood += gaussian.log_likelihood
-        s.distance += gaussian.measurement.distance
+        s.nis += gaussian.measurement.nis
     gaussian.log_likelihood = log_likelihood
     copy_vector(gaussian.z, s.z)
     load(s.kept_prior, 0)

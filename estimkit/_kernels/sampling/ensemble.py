@@ -139,7 +139,7 @@ def start_members(s: EnsembleSmoother) -> int:
 
 
 @Stage
-def retreat_members(s: EnsembleSmoother) -> int:
+def smooth_step_members(s: EnsembleSmoother) -> int:
     """Regress the members before the step on those after it, which smoothing has shifted."""
     ensemble, sampler, regression = s.ensemble, s.ensemble.sampler, s.regression
     members, residuals, angles = s.earlier.points, regression.residuals, s.earlier.angles

@@ -26,8 +26,8 @@ from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Backward, Clock, Engine
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.links import Belief, Joint, PointRule
-from estimkit._runtime.wiring import Settings, Steps, Table, Wiring
-from estimkit.models._lowering.lowered import System
+from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
+from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap
 
 _ZERO, _ONE = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
@@ -58,24 +58,24 @@ class Options:
 class GaussianEngine(Engine):
     may_settle = True
 
-    def __init__(self, system: System, options: Options, clock: Clock) -> None:
+    def __init__(self, lowered: LoweredModel, options: Options, clock: Clock) -> None:
         super().__init__(clock)
-        self.system, self.options = system, options
-        self.wiring = wiring = Wiring(system, clock.now)
-        n, m = system.n_states, system.n_channels
+        self.lowered, self.options = lowered, options
+        self.wiring = wiring = Wiring(lowered, clock.now)
+        n, m = lowered.n_states, lowered.n_channels
         self.posterior, self.prior, self.before, self.expected = (
             Belief(size, options.square_root, options.diffuse) for size in (n, n, n, m)
         )
         noise = wiring.connect_noise(self.posterior.x, self.prior.x)
         widened = options.inflates or options.outliers is not None
-        angles = system.angle_states
+        angles = lowered.angle_states
         self.transition = Joint(
             wiring.f, self.posterior, self.prior, self.before, noise.step_Q, (angles, angles),
             options.rule, shifted=options.smoother_iterations > 1, widened=widened, scores=False,
         )  # fmt: skip
         self.measurement = Joint(
             wiring.h, self.prior, self.expected, self.posterior, noise.R,
-            (angles, system.angle_measurements), options.rule,
+            (angles, lowered.angle_measurements), options.rule,
             shifted=max(options.iterations, options.smoother_iterations) > 1,
             widened=False, scores=True,
         )  # fmt: skip
@@ -89,7 +89,7 @@ class GaussianEngine(Engine):
             measurement=link,
             prior=tape(zip(self.pending.values(), self.state.values(), strict=True)),
             innovation=np.zeros(m),
-            stands_still=system.stands_still,
+            stands_still=lowered.stands_still,
             iterations=options.iterations,
             P_last=np.zeros((n, n)),
         )
@@ -101,7 +101,7 @@ class GaussianEngine(Engine):
             **self.expected.named("measurement_"),
             "innovation": s.innovation,
             "gain_transposed": link.Kt,
-            "nis": link.view("distance"),
+            "nis": link.view("nis"),
             "row_log_likelihood": s.view("log_likelihood"),
             "moved": s.view("moved"),
             "F": s.transition.J,
@@ -126,13 +126,13 @@ class GaussianEngine(Engine):
             self.may_settle
             and options.rule is None
             and not (widened or options.square_root or options.diffuse)
-            and system.is_invariant()
+            and lowered.is_invariant()
         )
         self.shares_gains = (
             self.invariant
-            and isinstance(system.f, LinearMap)
-            and isinstance(system.h, LinearMap)
-            and not (len(angles) or len(system.angle_measurements))
+            and isinstance(lowered.f, LinearMap)
+            and isinstance(lowered.h, LinearMap)
+            and not (len(angles) or len(lowered.angle_measurements))
         )
 
     def wire_update(self) -> None:
@@ -140,7 +140,7 @@ class GaussianEngine(Engine):
         self.measurement.allow_conditioning()
 
     def review_fields(self) -> dict[str, Any]:
-        m = self.system.n_channels
+        m = self.lowered.n_channels
         link = self.measurement.link
         return {
             "link": link,
@@ -150,7 +150,7 @@ class GaussianEngine(Engine):
         }
 
     def new_inflation(self, joint: Joint, **fields: Any) -> inflation.Inflation:
-        n = self.system.n_states
+        n = self.lowered.n_states
         return inflation.Inflation(
             link=joint.link,
             zeros=np.zeros(n),
@@ -160,7 +160,7 @@ class GaussianEngine(Engine):
         )
 
     def _wire_inflation(self) -> None:
-        options, m = self.options, self.system.n_channels
+        options, m = self.options, self.lowered.n_channels
         self.inflation = s = self.new_inflation(
             self.transition,
             fading=options.fading,
@@ -189,7 +189,7 @@ class GaussianEngine(Engine):
             self.state["streak"] = screen.view("streak")
             self.outputs.update(outlier=screen.view("outlier"), boost=screen.view("boost"))
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         tables = self.wiring.load(settings, steps)
         s = self.gaussian
         s.invariant = self.invariant and np.ndim(settings.Q) < 3 and np.ndim(settings.R) < 3
@@ -201,12 +201,12 @@ class GaussianEngine(Engine):
         if self.options.square_root:
             values["chol_cov"] = lower_factors(settings.P0)
         if self.options.diffuse:
-            values["diffuse_cov"] = values["diffuse_factor"] = np.eye(self.system.n_states)[None]
+            values["diffuse_cov"] = values["diffuse_factor"] = np.eye(self.lowered.n_states)[None]
         return values
 
     def backward(self) -> Backward:
         if self._backward is None:
-            n, link = self.system.n_states, self.transition.link
+            n, link = self.lowered.n_states, self.transition.link
             self.transition.allow_conditioning()
             s = smoother.Smoother(
                 gaussian=self.gaussian,
@@ -221,7 +221,7 @@ class GaussianEngine(Engine):
                 s.replay = outliers.replay_boost.bind(self.screen)
             self._backward = Backward(
                 start,
-                smoother.retreat.bind(s),
+                smoother.smooth_step.bind(s),
                 filtered=tuple(self.posterior.named()),
                 replayed=("moved",) if self.screen is None else ("moved", "boost"),
                 outputs={"smoothed_mean": s.x, "smoothed_cov": s.P, "lag_one_cov": s.lag_one},
@@ -234,17 +234,17 @@ class GaussianEngine(Engine):
     def _wire_smoother(self, s: smoother.Smoother) -> Routine:
         """Choose the smoother's routines for the filter's form, and give the one that starts it."""
         n, root, start = len(s.x), self.transition.root, smoother.start_smoothing.bind(s)
-        pruning = near_singular.Faint(
-            link=self.transition.link, share=near_singular.FAINT, P=s.P, direction=np.zeros(n)
+        pruning = near_singular.NearSingular(
+            link=self.transition.link, share=near_singular.NEGLIGIBLE, P=s.P, direction=np.zeros(n)
         )
-        s.prune = near_singular.drop_faint.bind(pruning)
+        s.prune = near_singular.drop_near_singular.bind(pruning)
         if self.prior.infinite is not None:
             pruning.infinite = self.prior.infinite
         if root is None:
             s.blend = smoother.blend.bind_small(s, 1.5 * n**3)
             return start
         rooted = square_root.RootSmoother(smoother=s, root=root, start=start, chol=np.zeros((n, n)))
-        pruning.share, pruning.chol_P = near_singular.FAINT_ROOT, rooted.chol
+        pruning.share, pruning.chol_P = near_singular.NEGLIGIBLE_ROOT, rooted.chol
         s.blend = square_root.blend_root.bind(rooted)
         return square_root.start_root_smoothing.bind(rooted)
 
@@ -258,7 +258,7 @@ class GaussianEngine(Engine):
 
     def override_R(self, R: Any) -> Callable[[], None]:
         s, noise = self.gaussian, self.wiring.noise
-        matrix = as_covariance_array("R", R, len(noise.R), self.system.shape.describe_channels())
+        matrix = as_covariance_array("R", R, len(noise.R), self.lowered.shape.describe_channels())
         saved = noise.R.copy(), noise.R_function, s.invariant
         noise.R[...] = matrix
         noise.R_function = None  # type: ignore[assignment]

@@ -8,7 +8,7 @@ import numpy as np
 from estimkit._compiler.native.products import LANES
 from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.types import Array
-from estimkit._kernels.gaussian.shared_gain import Together, filter_blocks
+from estimkit._kernels.gaussian.shared_gain import SharedGain, filter_blocks
 from estimkit._kernels.linalg import LOG_2PI
 from estimkit._runtime.problem import Pass, Problem
 
@@ -25,45 +25,45 @@ class Shared(NamedTuple):
     log_likelihood: Array
 
 
-def filter_together(problem: Problem, n_jobs: int | None) -> Shared | None:
+def filter_with_shared_gain(problem: Problem, n_jobs: int | None) -> Shared | None:
     """The filtered means and covariances, or None if each series needs a run of its own."""
     if not _may_share(problem):
         return None
     rows, settings = problem.rows, problem.settings
-    first = Problem(problem.setup, rows.part(0, 1)).run(
-        problem.setup.part_of(settings, 0, 1), _OUTPUTS
+    first = Problem(problem.plan, rows.part(0, 1)).run(
+        problem.plan.part_of(settings, 0, 1), _OUTPUTS
     )
     try:
         steps, constant = _linear_maps(first)
     except np.linalg.LinAlgError:
         return None
-    mean, distance = np.empty((rows.n_rows, settings.x0.shape[1])), np.zeros(rows.n_series)
-    fields = {"x0": settings.x0, "steps": steps, "distance": distance}
+    mean, nis = np.empty((rows.n_rows, settings.x0.shape[1])), np.zeros(rows.n_series)
+    fields = {"x0": settings.x0, "steps": steps, "nis": nis}
     fields.update(z=rows.z.reshape(rows.n_series, -1), mean=mean.reshape(rows.n_series, -1))
     count, local = workers(n_jobs)
     n_rows = min(max(rows.n_rows / count, _ROWS_A_THREAD), _ROWS_A_CALL)
     share = LANES * math.ceil(n_rows / len(first["mean"]) / LANES)
     jobs = [(fields, at, min(at + share, rows.n_series)) for at in range(0, rows.n_series, share)]
     map_jobs(_filter_range, jobs, n_jobs if local else 1)
-    log_likelihood = constant - 0.5 * distance
+    log_likelihood = constant - 0.5 * nis
     # A missing entry leaves NaN here, and a nearly singular innovation covariance a mismatch.
     mismatch = abs(log_likelihood[0] - first.log_likelihood[0])
-    if not (np.isfinite(distance.sum()) and mismatch <= 1e-11 * (abs(constant) + distance[0])):
+    if not (np.isfinite(nis.sum()) and mismatch <= 1e-11 * (abs(constant) + nis[0])):
         return None
     cov = np.broadcast_to(first["cov"], (rows.n_series, *first["cov"].shape))
     return Shared(mean, cov, log_likelihood)
 
 
 def _may_share(problem: Problem) -> bool:
-    rows, n = problem.rows, len(problem.setup.state_names)
+    rows, n = problem.rows, len(problem.plan.state_names)
     if rows.form != "array" or rows.t is not None or rows.n_inputs:
         return False
     if rows.n_series * n < 6 * (n + rows.n_channels) ** 2:  # the maps would outweigh the means
         return False
-    with problem.setup.borrow() as engine:
+    with problem.plan.borrow() as engine:
         if not engine.shares_gains:
             return False
-    return problem.end is None and not problem.setup.has_stacks and len(problem.settings.P0) == 1
+    return problem.end is None and not problem.plan.has_stacks and len(problem.settings.P0) == 1
 
 
 def _linear_maps(first: Pass) -> tuple[Array, float]:
@@ -81,4 +81,4 @@ def _linear_maps(first: Pass) -> tuple[Array, float]:
 
 def _filter_range(fields: dict[str, Any], first: int, stop: int) -> None:
     before, after = np.zeros((2, fields["steps"].shape[1], LANES))
-    filter_blocks.bind(Together(**fields, before=before, after=after, first=first, stop=stop))()
+    filter_blocks.bind(SharedGain(**fields, before=before, after=after, first=first, stop=stop))()

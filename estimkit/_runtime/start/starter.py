@@ -21,19 +21,19 @@ _LARGE = 200  # states; above this, a model's Jacobian is not worth forming for 
 class Starter:
     """Evaluates the model near the start of each series, from Python."""
 
-    def __init__(self, setup: Any, problem: Any) -> None:
-        self.setup, self.system = setup, setup.system
+    def __init__(self, plan: Any, problem: Any) -> None:
+        self.plan, self.lowered = plan, plan.lowered
         self.problem, self.rows = problem, problem.rows
-        self.n, self.m = self.system.n_states, self.system.n_channels
-        compact = ("Q", "R") if setup.compact else ()
-        self.wiring = Wiring(self.system, np.zeros(self.system.n_now), compact)
-        self.large = setup.compact and self.n > _LARGE
+        self.n, self.m = self.lowered.n_states, self.lowered.n_channels
+        compact = ("Q", "R") if plan.compact else ()
+        self.wiring = Wiring(self.lowered, np.zeros(self.lowered.n_now), compact)
+        self.large = plan.compact and self.n > _LARGE
         self._roughness: Array | None = None
 
     @property
     def roughness(self) -> Array:
         if self._roughness is None:
-            self._roughness = channel_roughness(self.rows, self.system.angle_measurements)
+            self._roughness = channel_roughness(self.rows, self.lowered.angle_measurements)
         return self._roughness
 
     def complete(self, settings: Settings) -> Settings:
@@ -54,21 +54,21 @@ class Starter:
         return settings
 
     def _as_covariance(self, variances: Array) -> Array:
-        return variances if self.setup.compact else np.diag(variances)
+        return variances if self.plan.compact else np.diag(variances)
 
     def _visit(self, series: int) -> None:
         """Set the clock and the model's matrices to a series' first step of any length."""
         rows, now, first = self.rows, self.wiring.now, self.problem.first
         now[:] = first[series if len(first) > 1 else 0]
         self.row = int(rows.starts[series])
-        if self.setup.dt is not None:
-            now[DT] = self.setup.dt
+        if self.plan.dt is not None:
+            now[DT] = self.plan.dt
         elif rows.t is not None:
             gaps = np.diff(rows.t[rows.span(series)][:1000])
             now[DT] = next(iter(gaps[gaps > 0]), 1.0)
         self.wiring.params[: len(self.params)] = self.params
         steps = Steps(
-            rows if self.system.stacks and not self.problem.live else 0, lambda: now[DT : DT + 1]
+            rows if self.lowered.stacks and not self.problem.live else 0, lambda: now[DT : DT + 1]
         )
         for buffer, values in settle_constants(self.wiring.model_tables(steps)):
             buffer[...] = values[self.row].reshape(buffer.shape)
@@ -79,10 +79,10 @@ class Starter:
 
     def _first_states(self) -> Array:
         """For each series, the smallest state that explains its first measurements."""
-        rows, h = self.rows, self.system.h
+        rows, h = self.rows, self.lowered.h
         if self.large:
             raise ValueError(f"Give x0: with {self.n} states it is not worked out from the data.")
-        fixed = h.is_steady(slope=True) and "H" not in self.system.stacks
+        fixed = h.is_steady(slope=True) and "H" not in self.lowered.stacks
         first = rows.z[rows.starts[:-1]]
         if fixed and not rows.n_inputs and rows.t is None and not np.isnan(first).any():
             offset, H = self._slope(self.wiring.h, np.zeros(self.n))
@@ -99,11 +99,11 @@ class Starter:
         """Gauss-Newton from near the origin, and from further out if that fails."""
         seen = ~np.isnan(z)
         size = np.abs(z[seen]) + (np.abs(z[seen]).max() or 1.0) * 1e-3
-        size[np.isin(np.flatnonzero(seen), self.system.angle_measurements)] = 1.0
+        size[np.isin(np.flatnonzero(seen), self.lowered.angle_measurements)] = 1.0
 
         def misfit(x: Array) -> tuple[float, Array, Array]:
             value, H = self._slope(self.wiring.h, x)
-            residual = wrap_columns(z - value, self.system.angle_measurements)[seen] / size
+            residual = wrap_columns(z - value, self.lowered.angle_measurements)[seen] / size
             return float(residual @ residual), residual, H[seen] / size[:, None]
 
         best, lowest, error = None, np.inf, None
@@ -121,7 +121,7 @@ class Starter:
                 break
         if best is None and error is not None:
             raise error
-        return np.zeros(self.n) if best is None else wrap_columns(best, self.system.angle_states)
+        return np.zeros(self.n) if best is None else wrap_columns(best, self.lowered.angle_states)
 
     def _state_variances(self, x: Array, channel_variances: Array) -> Array:
         if self.large:
@@ -130,7 +130,7 @@ class Starter:
         variances = state_variances(None, H, channel_variances)
         if np.isnan(variances).any():
             variances = state_variances(self._slope(self.wiring.f, x)[1], H, channel_variances)
-        if np.isnan(variances).any() and not self.system.is_linear():
+        if np.isnan(variances).any() and not self.lowered.is_linear():
             # A state may be hidden only here, as a heading is at a speed of zero.
             x = x + np.where(np.isnan(variances), 0.5, np.sqrt(variances))
             H, F = self._slope(self.wiring.h, x)[1], self._slope(self.wiring.f, x)[1]
@@ -138,31 +138,31 @@ class Starter:
                 np.isnan(variances), state_variances(F, H, channel_variances), variances
             )
         variances[np.isnan(variances)] = 1.0
-        variances[self.system.angle_states] = np.minimum(variances[self.system.angle_states], 0.1)
+        variances[self.lowered.angle_states] = np.minimum(variances[self.lowered.angle_states], 0.1)
         return variances
 
     def _step_noise(self, Q: Any, x: Array) -> Array:
         """The diagonal of the covariance that Q adds in the visited step."""
-        system, wiring = self.system, self.wiring
+        lowered, wiring = self.lowered, self.wiring
         if isinstance(Q, ScaledFunction):
-            Q = self._call("Q", Q, x).reshape(system.Q_size, -1)
+            Q = self._call("Q", Q, x).reshape(lowered.Q_size, -1)
         Q = Q[self.row % len(Q)] if Q.ndim == 3 else Q
-        if system.noise is not None:
-            wiring.params[system.Q_place] = Q.ravel()
-            return Port(system.noise, wiring).evaluate(x[None]).reshape(self.n, self.n).diagonal()
-        return (Q if Q.ndim == 1 else Q.diagonal()) * wiring.now[DT] / system.step
+        if lowered.noise is not None:
+            wiring.params[lowered.Q_place] = Q.ravel()
+            return Port(lowered.noise, wiring).evaluate(x[None]).reshape(self.n, self.n).diagonal()
+        return (Q if Q.ndim == 1 else Q.diagonal()) * wiring.now[DT] / lowered.step
 
     def _call(self, role: str, function: ScaledFunction, x: Array) -> Array:
-        self.wiring.params[self.system.factors[role]] = function.factor
-        return Port(getattr(self.system, f"{role}_function"), self.wiring).evaluate(x[None])[0]
+        self.wiring.params[self.lowered.factors[role]] = function.factor
+        return Port(getattr(self.lowered, f"{role}_function"), self.wiring).evaluate(x[None])[0]
 
     def _first_Q(self, x: Array) -> Array:
         """The Q that moves the states, in a step, about as much as the data jitter."""
         self._visit(0)
         target = self._state_variances(x, self.roughness)
-        if self.system.noise is None:
-            return self._as_covariance(target * self.system.step / self.wiring.now[DT])
-        units = np.eye(self.system.Q_size)
+        if self.lowered.noise is None:
+            return self._as_covariance(target * self.lowered.step / self.wiring.now[DT])
+        units = np.eye(self.lowered.Q_size)
         effects = np.array([self._step_noise(np.diag(unit), x) for unit in units])
         with np.errstate(all="ignore"):
             sizes = np.where(effects > 0, target / effects, np.inf).min(axis=1)
@@ -170,9 +170,9 @@ class Starter:
 
     def _wide_priors(self, settings: Settings) -> Array:
         """They follow from Q and R, not from the data, so a series never depends on later rows."""
-        linear = self.large or self.system.is_linear()
+        linear = self.large or self.lowered.is_linear()
         same = (
-            (linear or len(settings.x0) == 1) and self.rows.t is None and not self.setup.has_stacks
+            (linear or len(settings.x0) == 1) and self.rows.t is None and not self.plan.has_stacks
         )
         priors = []
         for series in range(1 if same else self.rows.n_series):
@@ -180,9 +180,9 @@ class Starter:
             x = settings.x0[series if len(settings.x0) > 1 else 0]
             std = np.sqrt(self._noise_scale(settings, x))
             reach = _WIDTHS[0] if linear else self._linear_reach(x, std)
-            std = std * np.minimum(reach, self.setup.widest_prior)
+            std = std * np.minimum(reach, self.plan.widest_prior)
             # Wider than this, and the sigma points of an angle would pass each other.
-            angles = self.system.angle_states
+            angles = self.lowered.angle_states
             std[angles] = np.minimum(std[angles], np.pi / 2 / np.sqrt(self.n + 2))
             priors.append(self._as_covariance(std**2))
         return np.array(priors)
@@ -210,8 +210,8 @@ class Starter:
                 moved = self.wiring.f.evaluate(points, jacobian=True)
                 images = self.wiring.h.evaluate(moved, jacobian=True)
                 for values, angles in (
-                    (moved, self.system.angle_states),
-                    (images, self.system.angle_measurements),
+                    (moved, self.lowered.angle_states),
+                    (images, self.lowered.angle_measurements),
                 ):
                     up, down = np.split(wrap_columns(values[1:] - values[0], angles), 2)
                     # Each output is weighed by how far the narrowest width moves it.

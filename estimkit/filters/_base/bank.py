@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator, clone
 from estimkit._data.checks import as_finite
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array, Column
-from estimkit._runtime.banks import BankOptions, BankSetup
-from estimkit._runtime.engine import Setup
+from estimkit._runtime.banks import BankOptions, BankPlan
+from estimkit._runtime.engine import Plan
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._base.estimator import StateEstimator
 from estimkit.filters._base.members import DrivesFilters
@@ -34,7 +34,7 @@ class BaseBank(DrivesFilters):
     start: str = "prior"
     n_jobs: int | None = None
 
-    def _options(self, members: Sequence[Setup]) -> BankOptions:
+    def _options(self, members: Sequence[Plan]) -> BankOptions:
         raise NotImplementedError
 
     def _given(self) -> list[Any]:
@@ -78,23 +78,23 @@ class BaseBank(DrivesFilters):
             )
         return prior / prior.sum()
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> BankSetup:
-        members: list[Setup] = []
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> BankPlan:
+        members: list[Plan] = []
         for i, member in enumerate(self._members()):
             try:
-                members.append(member._setup(shape))
+                members.append(member._plan(shape))
             except Exception as error:
                 error.add_note(f"This is about estimators[{i}].")
                 raise
             shape = members[0].shape
-        return BankSetup(members, self._options(members))
+        return BankPlan(members, self._options(members))
 
     def _fit(self, rows: Rows) -> None:
-        setup: Any = self._problem_of(rows).setup
+        plan: Any = self._problem_of(rows).plan
         plain = replace(rows, u=np.zeros((rows.n_rows, 0)))
         self.estimators_ = [
             clone(member)._fit_rows(rows if own.takes_inputs else plain)
-            for member, own in zip(self._given(), setup.members, strict=True)
+            for member, own in zip(self._given(), plan.members, strict=True)
         ]
         self._learned_ = [
             (type(each).__name__, each._learned_) if hasattr(each, "_learned_") else None

@@ -18,7 +18,7 @@ from estimkit._data.read import Roles, Seen, read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
-from estimkit._runtime.engine import Setup, shape_of
+from estimkit._runtime.engine import Plan, shape_of
 from estimkit._runtime.forecast import extend
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.timeline import End
@@ -27,7 +27,7 @@ from estimkit.filters._results.estimates import Estimates, Forecast
 from estimkit.filters._stream.stream import Stream
 from estimkit.models._base import Shape
 
-_SETUPS: CodeCache[Setup] = CodeCache(32)
+_PLANS: CodeCache[Plan] = CodeCache(32)
 
 
 def is_fitted_name(name: str) -> bool:
@@ -49,7 +49,7 @@ def all_or_nothing(estimator: Any) -> Iterator[None]:
 
 
 class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
-    """A subclass makes a Setup, and says how it reads X and where it starts."""
+    """A subclass makes a Plan, and says how it reads X and where it starts."""
 
     _eager_outputs: tuple[str, ...] = ("mean", "cov")  # the others wait until they are read
 
@@ -59,7 +59,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         _input_names_: tuple[str, ...] | None
         _shape_: Shape
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> Setup:
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> Plan:
         raise NotImplementedError
 
     def _roles(self) -> Roles:
@@ -74,7 +74,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         raise NotImplementedError
 
     def _fit(self, rows: Rows) -> None:
-        """Put in `_learned_` whatever `_make_setup` needs from the data."""
+        """Put in `_learned_` whatever `_make_plan` needs from the data."""
 
     def _describe_fit(self, problem: Problem, result: Pass) -> None:
         """Set the other fitted attributes. `result` is the pass that `fit` has made."""
@@ -84,20 +84,20 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         return self
 
     def _identity(self) -> Any:
-        """What a Setup depends on: the arguments, and what `_fit` learned for them."""
+        """What a Plan depends on: the arguments, and what `_fit` learned for them."""
         return [v for name, v in self.__dict__.items() if name[-1] != "_" or name == "_learned_"]
 
     def _forget_end(self) -> None:
         self.__dict__.pop("_end_", None)
 
-    def _setup(self, shape: Shape, free: Sequence[int] = ()) -> Setup:
+    def _plan(self, shape: Shape, free: Sequence[int] = ()) -> Plan:
         """Checking and tracing are skipped only if nothing that they could see has changed."""
         if self._n_jobs() is not None:
             workers(self._n_jobs())
         key = fingerprint(self)
         if key is None:
-            return self._make_setup(shape, free)
-        return _SETUPS.get((key, shape, tuple(free)), lambda: self._make_setup(shape, free))
+            return self._make_plan(shape, free)
+        return _PLANS.get((key, shape, tuple(free)), lambda: self._make_plan(shape, free))
 
     def _n_jobs(self) -> int | None:
         return getattr(self, "n_jobs", None)
@@ -122,7 +122,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         names = None if names is None else tuple(names)
         seen = Seen(type(self).__name__, self.n_features_in_, names, self._input_names_)
         rows = read_rows(X, u, t, self._roles(), seen)
-        if self._shape_.stamped and rows.t is None and self._setup(self._shape_).dt is None:
+        if self._shape_.stamped and rows.t is None and self._plan(self._shape_).dt is None:
             raise ValueError(
                 "fit was given time stamps, so Q is per unit of time, but these data have none. "
                 "Give t=, or give the model a dt."
@@ -134,7 +134,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         return rows
 
     def _problem_of(self, rows: Rows, resume: bool = False) -> Problem:
-        return Problem(self._setup(shape_of(rows)), rows, self._end_ if resume else None)
+        return Problem(self._plan(shape_of(rows)), rows, self._end_ if resume else None)
 
     def _problem(self, X: Any, u: Any = None, t: Any = None, detach: bool = False) -> Problem:
         resume = self._continues()
@@ -171,13 +171,13 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
             result = problem.run(n_jobs=self._n_jobs(), keep_end=True)
             self._end_ = problem.end_of(result)
             self._describe_fit(problem, result)
-            self.backend_ = problem.setup.backend
-            self.state_names_ = problem.setup.state_names
+            self.backend_ = problem.plan.backend
+            self.state_names_ = problem.plan.state_names
             self.n_features_in_ = rows.n_features
             if rows.feature_names is not None:
                 self.feature_names_in_ = np.array(rows.feature_names, dtype=object)
             self._input_names_ = rows.input_names
-            self._shape_ = problem.setup.shape
+            self._shape_ = problem.plan.shape
         return self
 
     def _estimates(self, problem: Problem, smoothed: bool, lag: int | None) -> Estimates:
@@ -225,10 +225,10 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
             return (
                 float(problem.run(n_jobs=self._n_jobs()).log_likelihood.sum()) / problem.rows.n_rows
             )
-        truth = read_truth(y, problem.rows, problem.setup.state_names)
+        truth = read_truth(y, problem.rows, problem.plan.state_names)
         squares, counts = np.zeros((2, len(truth.columns)))
         for span, mean in problem.blocks("mean"):
-            errors = truth.errors(mean, problem.setup.angle_states, span)
+            errors = truth.errors(mean, problem.plan.angle_states, span)
             squares += np.nansum(errors**2, axis=0)
             counts += np.sum(~np.isnan(errors), axis=0)
         return -float(np.mean(np.sqrt(squares / counts)))
@@ -251,8 +251,8 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         """
         steps = check_count("steps", steps)
         past = self._problem(X, u, t)
-        rows, future = extend(past.rows, steps, past.setup.dt, u_future, t_future)
-        result = type(past)(past.setup, rows, past.end).run(
+        rows, future = extend(past.rows, steps, past.plan.dt, u_future, t_future)
+        result = type(past)(past.plan, rows, past.end).run(
             keep=Forecast._fields, n_jobs=self._n_jobs()
         )
         ahead = [result[name][future] for name in Forecast._fields]
@@ -282,7 +282,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
                 )
             names = None if input_features is None else tuple(input_features)
             shape = Shape(len(names) if names else None, 0, True, names)
-            return np.array(self._setup(shape).state_names, dtype=object)
+            return np.array(self._plan(shape).state_names, dtype=object)
         if input_features is not None:
             seen = getattr(self, "feature_names_in_", None)
             if seen is not None and not np.array_equal(seen, input_features):

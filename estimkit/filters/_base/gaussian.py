@@ -14,9 +14,9 @@ from estimkit._data.types import Array
 from estimkit._runtime.engine import Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine, Options
 from estimkit._runtime.gaussian.links import PointRule
-from estimkit._runtime.model_plan import ModelSetup
+from estimkit._runtime.model_plan import ModelPlan
 from estimkit._runtime.problem import Pass, Problem
-from estimkit._runtime.wiring import Settings, Table
+from estimkit._runtime.wiring import RowValues, Settings
 from estimkit.filters._base.single import BaseFilter
 from estimkit.models._base import Shape
 
@@ -40,14 +40,14 @@ class GaussianFilter(BaseFilter):
         """Weighted points, or None to use the Jacobian."""
         return None
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> "GaussianSetup":
-        return GaussianSetup(self, shape, free)
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> "GaussianPlan":
+        return GaussianPlan(self, shape, free)
 
-    def _check_setup(self, setup: "GaussianSetup") -> None:
+    def _check_plan(self, plan: "GaussianPlan") -> None:
         """Refuse a model or an option that this filter cannot honour."""
 
-    def _engine(self, setup: "GaussianSetup", clock: Clock) -> GaussianEngine:
-        return GaussianEngine(setup.system, setup.options, clock)
+    def _engine(self, plan: "GaussianPlan", clock: Clock) -> GaussianEngine:
+        return GaussianEngine(plan.lowered, plan.options, clock)
 
     def _refuse(self, *names: str) -> None:
         for name in names:
@@ -64,12 +64,12 @@ def check_weights(name: str, weights: Any, n_own: int, n_states: int) -> Array:
     return np.pad(given * np.ones(n_own), (0, n_states - n_own))
 
 
-class GaussianSetup(ModelSetup):
-    extra: Any = None  # a filter's own argument, once its `_check_setup` has checked it
+class GaussianPlan(ModelPlan):
+    extra: Any = None  # a filter's own argument, once its `_check_plan` has checked it
 
     def __init__(self, estimator: GaussianFilter, shape: Shape, free: Sequence[int]) -> None:
         super().__init__(estimator, shape, free)
-        e, n = estimator, self.system.n_states
+        e, n = estimator, self.lowered.n_states
         check_choice("outliers", e.outliers, (None, "gate", "downweight"))
         self.options = options = Options(
             rule=e._rule(n),
@@ -92,7 +92,7 @@ class GaussianSetup(ModelSetup):
                 raise ValueError(f'{name} needs outliers="gate" or outliers="downweight".')
         if options.diffuse:
             self._check_diffuse()
-        estimator._check_setup(self)
+        estimator._check_plan(self)
 
     def _check_P0(self, P0: Any, n: int, because: str) -> Array | None:
         if isinstance(P0, str):
@@ -102,7 +102,7 @@ class GaussianSetup(ModelSetup):
 
     def _check_diffuse(self) -> None:
         options = self.options
-        if options.rule is not None or not self.system.is_linear():
+        if options.rule is not None or not self.lowered.is_linear():
             raise ValueError(
                 'P0="diffuse" needs a linear model, and a filter without sigma points.'
             )
@@ -167,7 +167,7 @@ class GaussianSetup(ModelSetup):
 
             def anchor(
                 engine: GaussianEngine, at: list[Array] = at, before: list[Array] = before
-            ) -> list[Table]:
+            ) -> list[RowValues]:
                 s = engine.gaussian
                 s.anchored, s.invariant = 1, 0
                 buffers = (

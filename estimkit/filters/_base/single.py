@@ -51,7 +51,7 @@ class BaseFilter(StateEstimator):
         if self._lacks():
             problem = self._problem_of(rows)
             self._learned_ = (
-                problem.setup.system.Q_form.convert(problem.settings.Q),
+                problem.plan.lowered.Q_form.convert(problem.settings.Q),
                 problem.settings.R,
             )
 
@@ -61,7 +61,7 @@ class BaseFilter(StateEstimator):
         self.x0_, self.P0_ = (
             each[0].copy() if len(each) == 1 else each.copy() for each in (settings.x0, settings.P0)
         )
-        if problem.setup.infinite_parts:
+        if problem.plan.infinite_parts:
             self.P0_ = np.diag(np.full(len(self.P0_), np.inf))
 
     def sample(
@@ -97,9 +97,9 @@ class BaseFilter(StateEstimator):
         runs = () if n_series is None else (check_count("n_series", n_series),)
         rows = read_rows(np.zeros((*runs, check_count("n_steps", n_steps), 1)), u, t)
         known = self._shape_ if self._is_fitted() else shape_of(rows)._replace(n_channels=None)
-        setup: Any = self._setup(known._replace(n_inputs=rows.n_inputs, stamped=rows.t is not None))
+        plan: Any = self._plan(known._replace(n_inputs=rows.n_inputs, stamped=rows.t is not None))
         problem = Problem(
-            setup, rows.with_measurements(np.full((rows.n_rows, setup.shape.n_channels), np.nan))
+            plan, rows.with_measurements(np.full((rows.n_rows, plan.shape.n_channels), np.nan))
         )
         settings = problem.settings
         if self.x0 is None and self._is_fitted():
@@ -107,7 +107,7 @@ class BaseFilter(StateEstimator):
         if self.P0 is None:
             settings = settings.but(P0=np.zeros_like(settings.P0))
         states, measurements = simulate_rows(problem, settings, as_generator(random_state))
-        setup.warn_of_fallback()
+        plan.warn_of_fallback()
         return Sample(rows.restore(states), rows.restore(measurements))
 
     def __sklearn_tags__(self) -> Any:

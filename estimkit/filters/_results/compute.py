@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from estimkit._data.types import Array
-from estimkit._runtime.gaussian.shared_gain import filter_together
+from estimkit._runtime.gaussian.shared_gain import filter_with_shared_gain
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._results.estimates import Estimates
 
 
 def filtered_means(problem: Problem, n_jobs: int | None) -> Array:
-    shared = filter_together(problem, n_jobs)
+    shared = filter_with_shared_gain(problem, n_jobs)
     return problem.run(keep=("mean",), n_jobs=n_jobs)["mean"] if shared is None else shared.mean
 
 
@@ -17,8 +17,8 @@ def estimate(
     problem: Problem, eager: Sequence[str], smoothed: bool, lag: int | None, n_jobs: int | None
 ) -> Estimates:
     """The outputs `eager` are computed now, and each of the others by a new pass if it is read."""
-    settings, setup = problem.settings, problem.setup
-    with setup.borrow() as engine:
+    settings, plan = problem.settings, problem.plan
+    with plan.borrow() as engine:
         backward = engine.backward().outputs.keys() if smoothed else set()
         available = backward | engine.outputs.keys() if smoothed else engine.outputs.keys()
 
@@ -35,7 +35,7 @@ def estimate(
                 arrays.update({name: result[name] for name in group})
         return arrays
 
-    shared = None if smoothed else filter_together(problem, n_jobs)
+    shared = None if smoothed else filter_with_shared_gain(problem, n_jobs)
     if shared is None:
         names = [f"smoothed_{name}" if smoothed else name for name in eager]
         result = run(names)
@@ -44,15 +44,15 @@ def estimate(
         log_likelihood, arrays = shared.log_likelihood, {"mean": shared.mean}
     estimates = Estimates(
         problem.rows,
-        setup.state_names,
+        plan.state_names,
         float(log_likelihood.sum()),
         smoothed,
         available,
         arrays,
         compute,
-        setup.bulky_outputs,
+        plan.bulky_outputs,
     )
     if shared is not None:
         vars(estimates)["cov"] = shared.cov
     # A Python function may give other values later, so nothing waits on one.
-    return estimates if setup.backend == "compiled" else estimates._complete()
+    return estimates if plan.backend == "compiled" else estimates._complete()

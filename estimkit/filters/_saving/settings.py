@@ -13,7 +13,7 @@ from estimkit._data.covariance import ScaledFunction
 from estimkit.filters._base.bank import BaseBank
 from estimkit.filters._base.single import BaseFilter, as_shown
 from estimkit.filters._saving.format import Record, read_document, write_document
-from estimkit.models._base import Description, Shape
+from estimkit.models._base import ModelSpec, Shape
 from estimkit.models._motion import RandomWalk
 
 
@@ -49,7 +49,7 @@ def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
     _require_filter(estimator, "Give the filter or tuner in it, such as its best_estimator_.")
     _require_fit(estimator)
     shape = estimator._shape_
-    estimator._setup(shape)  # what would not load is not written
+    estimator._plan(shape)  # what would not load is not written
     data = {
         "n_channels": int(shape.n_channels),
         "channels": shape.channel_names,
@@ -90,7 +90,7 @@ def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
     try:
         _check_columns(estimator, shape)
         loaded = _with_record(estimator, document["filter"], shape)
-        loaded._setup(shape)
+        loaded._plan(shape)
     except ValueError as error:
         columns = shape.describe_channels().removeprefix("X has ")
         raise ValueError(
@@ -121,17 +121,17 @@ def _require_fit(estimator: Any) -> None:
         )
 
 
-def _describe(estimator: BaseFilter, shape: Shape) -> Description:
+def _describe(estimator: BaseFilter, shape: Shape) -> ModelSpec:
     model = RandomWalk() if estimator.model is None else estimator.model
     if not hasattr(model, "_describe"):
-        estimator._setup(shape)  # raises, and says what a model is
+        estimator._plan(shape)  # raises, and says what a model is
     return model._describe(shape)
 
 
-def _noise_kind(estimator: BaseFilter, description: Description) -> str | None:
+def _noise_kind(estimator: BaseFilter, spec: ModelSpec) -> str | None:
     """What turns Q into a step's covariance: nothing, a function, or a ready-made model's rule."""
     given = getattr(estimator.model, "noise", None)
-    return given if isinstance(given, str) else None if description.noise is None else "function"
+    return given if isinstance(given, str) else None if spec.noise is None else "function"
 
 
 def _record_of(estimator: Any, shape: Shape) -> Record:
@@ -182,12 +182,12 @@ def _with_record(estimator: Any, record: Record, shape: Shape) -> Any:
         raise ValueError(f"The file holds {holds}, {record['class']}.")
     if isinstance(estimator, BaseBank):
         return _bank_with_record(estimator, record, shape)
-    description = _describe(estimator, shape)
-    _check_model(estimator, description, record)
+    spec = _describe(estimator, shape)
+    _check_model(estimator, spec, record)
     changes = {name: record[name] for name in ("x0", "P0")}
     changes.update({name: _covariance(name, record[name], estimator) for name in "QR"})
     if record["params"]:
-        changes["model__params"] = {k: record["params"][k] for k in description.params.places}
+        changes["model__params"] = {k: record["params"][k] for k in spec.params.places}
     return clone(estimator).set_params(**changes)
 
 
@@ -207,7 +207,7 @@ def _bank_with_record(bank: BaseBank, record: Record, shape: Shape) -> BaseBank:
     return clone(bank).set_params(estimators=members, **changes)
 
 
-def _check_model(estimator: BaseFilter, d: Description, record: Record) -> None:
+def _check_model(estimator: BaseFilter, d: ModelSpec, record: Record) -> None:
     if d.state_names != record["states"]:
         raise ValueError(
             f"The file's states are {listing(record['states'])}, but the model's are "

@@ -4,7 +4,7 @@ from typing import Any
 
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
-from estimkit._runtime.engine import Engine, Setup
+from estimkit._runtime.engine import Engine, Plan
 from estimkit._runtime.wiring import Steps
 
 Row = dict[str, Array]
@@ -16,9 +16,9 @@ def remember(engine: Engine) -> Row:
     return {"now": engine.clock.now.copy(), **{n: engine.outputs[n].copy() for n in names}}
 
 
-def smooth_back(setup: Setup, settings: Any, history: list[Row], n_rows: int) -> Row:
+def smooth_back(plan: Plan, settings: Any, history: list[Row], n_rows: int) -> Row:
     """The smoothed state at the first remembered row, found on an engine of its own."""
-    with setup.borrow() as engine:
+    with plan.borrow() as engine:
         backward = engine.backward()
 
         def recall(row: Row, names: tuple[str, ...]) -> None:

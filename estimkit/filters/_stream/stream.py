@@ -126,7 +126,7 @@ class Stream:
             if not self._waiting:
                 self.predict(u, dt=0.0)
             if (z is not None and not np.isnan(z).all()) or (
-                self._resume or not self._estimator._setup(self._guess_shape(z)).starts_from_data()
+                self._resume or not self._estimator._plan(self._guess_shape(z)).starts_from_data()
             ):
                 self._start(z)
             else:
@@ -151,9 +151,9 @@ class Stream:
 
     def _start(self, z: Array | None) -> None:
         """Build the engine, now that the sizes and the first state can be known."""
-        setup = self._estimator._setup(self._guess_shape(z))
-        shape = setup.shape
-        if z is None and setup.starts_from_data() and not self._resume:
+        plan = self._estimator._plan(self._guess_shape(z))
+        shape = plan.shape
+        if z is None and plan.starts_from_data() and not self._resume:
             raise AttributeError("With x0=None a stream has no state until its first update.")
         if z is not None and (len(z) != shape.n_channels or np.isinf(z).any()):
             raise ValueError(f"z must be {shape.n_channels} finite values or NaN, not {z}.")
@@ -161,7 +161,7 @@ class Stream:
         gap = next((dt for _, dt, _ in self._waiting if dt), 1.0)
         head = np.tile(np.full(shape.n_channels, np.nan) if z is None else z, (2, 1))
         rows = Rows.of(head, np.tile(u, (2, 1)), np.array([0.0, gap]) if shape.stamped else None)
-        self._settings = Problem(setup, rows, live=True).settings
+        self._settings = Problem(plan, rows, live=True).settings
         self._shape = shape
         engine = self._connect()
         end = self._estimator._end_ if self._resume else None
@@ -179,14 +179,14 @@ class Stream:
 
     def _connect(self) -> Engine:
         assert self._shape is not None
-        self._setup = setup = self._estimator._setup(self._shape)
-        engine = setup.build(Clock.of(self._shape))
+        self._plan = plan = self._estimator._plan(self._shape)
+        engine = plan.build(Clock.of(self._shape))
         if self._lag is not None:
-            setup.check_live_smoothing()
+            plan.check_live_smoothing()
             engine.backward()
         self._now, self._z = engine.clock
         self._z_shape, self._n_inputs = self._z.shape, self._shape.n_inputs
-        self._step = self._loaded_step = setup.dt or 1.0
+        self._step = self._loaded_step = plan.dt or 1.0
         self._predict, self._predict_on = (
             PROTOTYPE(engine.predict.code.address),
             engine.predict.struct.address,
@@ -196,9 +196,9 @@ class Stream:
             engine.update.struct.address,
         )
         self._row_log_likelihood = engine.outputs["row_log_likelihood"].reshape(1).data
-        self._load(engine, 0 if setup.has_stacks else self._row, self._step)
+        self._load(engine, 0 if plan.has_stacks else self._row, self._step)
         self._engine = engine
-        setup.warn_of_fallback()
+        plan.warn_of_fallback()
         return engine
 
     def _load(self, engine: Engine, row: int, dt: float) -> None:
@@ -210,11 +210,11 @@ class Stream:
 
     def _needs_dt(self) -> bool:
         fitted_on = getattr(self._estimator, "_shape_", None)
-        return self._setup.dt is None and fitted_on is not None and fitted_on.stamped
+        return self._plan.dt is None and fitted_on is not None and fitted_on.stamped
 
     def _choose_path(self, has_past: bool = False) -> None:
-        setup = self._setup
-        plain = not (self._n_inputs or setup.has_stacks or self._needs_dt())
+        plan = self._plan
+        plain = not (self._n_inputs or plan.has_stacks or self._needs_dt())
         self._routine = plain and self._loaded_step == self._step and (has_past or self._has_past())
 
     def _set_inputs(self, u: Array | None) -> None:
@@ -224,13 +224,13 @@ class Stream:
 
     def _advance_clock(self, u: Array | None, dt: float | None, t: float | None) -> None:
         assert self._shape is not None
-        if not self._shape.stamped and (dt or t is not None) and self._setup.dt is None:
+        if not self._shape.stamped and (dt or t is not None) and self._plan.dt is None:
             saved = self._save()
             self._shape = self._shape._replace(stamped=True)
             self._restore(saved)
         now, p, past = self._now, self._n_inputs, self._has_past()
         if t is not None:
-            dt = t - now[T] if past else self._setup.dt or 0.0
+            dt = t - now[T] if past else self._plan.dt or 0.0
             if dt < 0:
                 raise ValueError(f"Time runs backwards: t={t:g} comes after t={now[T]:g}.")
         elif dt is None:
@@ -245,7 +245,7 @@ class Stream:
             now[INPUTS + p :] = before if past else u
         now[T] = t if t is not None else now[T] + dt if past else 0.0
         now[DT] = dt
-        if self._setup.has_stacks or (dt != self._loaded_step and self._setup.steps_matter()):
+        if self._plan.has_stacks or (dt != self._loaded_step and self._plan.steps_matter()):
             self._load(self._started(), self._row, dt)
         self._choose_path(has_past=True)
 
@@ -262,12 +262,12 @@ class Stream:
         outputs = self._started().outputs
         if name not in outputs:
             raise AttributeError(f"This stream has no {name!r}.")
-        infinite = self._setup.infinite_parts.get(name)
+        infinite = self._plan.infinite_parts.get(name)
         if infinite is not None:
             return np.where(
                 outputs[infinite] != 0, np.copysign(np.inf, outputs[infinite]), outputs[name]
             )
-        return self._setup.live_output(self._started(), name)
+        return self._plan.live_output(self._started(), name)
 
     def _of_state(self, name: str) -> Array:
         self._started()
@@ -332,13 +332,11 @@ class Stream:
     def _smooth_back(self) -> dict[str, Array]:
         if self._lag is None or not self._history:
             raise AttributeError("A lagged estimate needs stream(lag=...), and one update.")
-        return smooth_back(self._setup, self._settings, list(self._history), self._row)
+        return smooth_back(self._plan, self._settings, list(self._history), self._row)
 
     def _buffers(self, engine: Engine) -> dict[str, Array]:
         shown = {
-            name: engine.outputs[name]
-            for name in self._setup.live_outputs
-            if name in engine.outputs
+            name: engine.outputs[name] for name in self._plan.live_outputs if name in engine.outputs
         }
         return {**shown, **engine.state, **engine.pending, "now": engine.clock.now}
 

@@ -32,10 +32,10 @@ class Trial:
     """Calls the user's functions in plain Python. `points` shrinks to what they all accept."""
 
     def __init__(self, equations: Equations, x: ArrayLike | None, u: Array, dt: float) -> None:
-        self.equations, self.description = equations, equations.description
+        self.equations, self.spec = equations, equations.spec
         self.values = {"u": u, "t": dt, "dt": dt}
         self.given = x is not None
-        n = self.description.n_states
+        n = self.spec.n_states
         if x is None:
             rng = np.random.default_rng(0)
             small, large = rng.uniform(0.2, 0.9, (2, n)), rng.uniform(2, 9, (1, n))
@@ -44,17 +44,17 @@ class Trial:
             self.points = np.atleast_2d(as_finite("x", x))
             if self.points.shape[1:] != (n,) or not self.points.size:
                 raise ValueError(f"x has shape {np.shape(x)}, but the model has {n} states.")
-        H = self.description.H
+        H = self.spec.H
         self.n_channels = equations.shape.n_channels or (H.shape[-2] if np.ndim(H) else None)
 
     def call(self, role: str, x: Array) -> Array:
         function = self.equations.functions[role]
         with np.errstate(all="ignore"):
-            result = function((x,) * function.leading, self.values, self.description.params.values)
+            result = function((x,) * function.leading, self.values, self.spec.params.values)
         return np.array(as_shape(role, result, *self._expected(role, result)))
 
     def _expected(self, role: str, result: Array) -> tuple[tuple[int, ...], str]:
-        n, shape = self.description.n_states, self.equations.shape
+        n, shape = self.spec.n_states, self.equations.shape
         states = f"the model has {n} state{'s' * (n != 1)}"
         if role == "B":
             return (n, shape.n_inputs), f"{states} and there are {shape.n_inputs} inputs"
@@ -119,7 +119,7 @@ class Trial:
             off = np.abs(given - fine) > 1e-6 * np.abs(fine) + 4 * np.abs(fine - coarse) + rounding
             if off.any() and not example:
                 i, j = np.argwhere(off)[0]
-                name = spoken([self.description.state_names[j]])
+                name = spoken([self.spec.state_names[j]])
                 example = (
                     f"At {_at(x)}, entry [{i}, {j}] (by {name}) "
                     f"is {given[i, j]:.6g}, but {role} gives {fine[i, j]:.6g}."
@@ -127,7 +127,7 @@ class Trial:
             wrong = wrong | off
         if not (count := np.count_nonzero(wrong)):
             return None
-        if role == "f" and self.description.continuous:
+        if role == "f" and self.spec.continuous:
             example += " With continuous=True it is the Jacobian of the derivative, not of a step."
         entries = "entry" if count == 1 else "entries"
         return Fault("jacobian", f"{role}_jacobian is wrong in {count} {entries}. {example}")

@@ -7,7 +7,7 @@ import numpy as np
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._runtime.wiring import Steps, Wiring, settle_constants
-from estimkit.models._lowering.lowered import System
+from estimkit.models._lowering.lowered import LoweredModel
 
 _STEPS = 512
 _DOUBLINGS = 14
@@ -15,7 +15,7 @@ _GROWTH = 1e4  # of the fastest mode; beyond it, rounding errors would pass for 
 _RANK = {"compiled": 1e-9, "python": 1e-6}  # Jacobians are exact, or differences
 
 
-def hidden_directions(system: System, x: Array, inputs: Array, dt: float) -> Array | None:
+def hidden_directions(lowered: LoweredModel, x: Array, inputs: Array, dt: float) -> Array | None:
     """An orthonormal basis, one vector a row, of the changes to x that no measurement shows.
 
     Each state is in the units in which it matters equally. None if no step can be taken from x.
@@ -23,19 +23,19 @@ def hidden_directions(system: System, x: Array, inputs: Array, dt: float) -> Arr
     rows: list[Array] = []
     best, next_look = None, 1
     with np.errstate(all="ignore"):
-        for row in _sensitivities(system, x, inputs, dt):
+        for row in _sensitivities(lowered, x, inputs, dt):
             rows.append(row)
             if len(rows) == next_look:
-                best, next_look = _fewer(best, rows, system), 2 * next_look
+                best, next_look = _fewer(best, rows, lowered), 2 * next_look
                 if not len(best):
                     return best
-        return _fewer(best, rows, system) if rows else None
+        return _fewer(best, rows, lowered) if rows else None
 
 
-def _sensitivities(system: System, x: Array, inputs: Array, dt: float) -> Iterator[Array]:
+def _sensitivities(lowered: LoweredModel, x: Array, inputs: Array, dt: float) -> Iterator[Array]:
     """The derivative of each row's measurements with respect to the state at the first row."""
-    n, wiring = system.n_states, Wiring(system, np.zeros(system.n_now))
-    values = system.description.params.values
+    n, wiring = lowered.n_states, Wiring(lowered, np.zeros(lowered.n_now))
+    values = lowered.spec.params.values
     wiring.params[: len(values)] = values
 
     def slopes(row: int, x: Array) -> tuple[Array, Array, Array]:
@@ -48,8 +48,8 @@ def _sensitivities(system: System, x: Array, inputs: Array, dt: float) -> Iterat
         wiring.h.evaluate(x[None], jacobian=True)
         return x, wiring.f.J.copy(), wiring.h.J.copy()
 
-    steady = not system.stacks and all(m.is_steady(slope=True) for m in (system.f, system.h))
-    limit = min(map(len, system.stacks.values()), default=n * _DOUBLINGS if steady else _STEPS + n)
+    steady = not lowered.stacks and all(m.is_steady(slope=True) for m in (lowered.f, lowered.h))
+    limit = min(map(len, lowered.stacks.values()), default=n * _DOUBLINGS if steady else _STEPS + n)
     flow = F = H = np.eye(n)
     for row in range(limit):
         if not steady or row < 2:
@@ -68,12 +68,12 @@ def _sensitivities(system: System, x: Array, inputs: Array, dt: float) -> Iterat
         yield H @ flow
 
 
-def _fewer(best: Array | None, rows: list[Array], system: System) -> Array:
+def _fewer(best: Array | None, rows: list[Array], lowered: LoweredModel) -> Array:
     """The null space of these rows, or `best` if that is smaller. Units do not enter."""
     stack = np.array(rows)
     for axes in ((0, 1), (0, 2)) * 3 + ((0, 1),):
         size = np.abs(stack).max(axis=axes, keepdims=True)
         stack /= np.where(size > 0, size, 1.0)
-    _, values, vectors = np.linalg.svd(np.linalg.qr(stack.reshape(-1, system.n_states), "r"))
-    null = vectors[np.count_nonzero(values > _RANK[system.backend] * values[0]) :]
+    _, values, vectors = np.linalg.svd(np.linalg.qr(stack.reshape(-1, lowered.n_states), "r"))
+    null = vectors[np.count_nonzero(values > _RANK[lowered.backend] * values[0]) :]
     return null if best is None or len(null) < len(best) else best

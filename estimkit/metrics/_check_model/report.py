@@ -17,7 +17,7 @@ from estimkit.metrics._check_model.observability import hidden_directions
 from estimkit.metrics._diagnose.text import as_html, as_text, spoken
 from estimkit.models._base import BaseModel, Shape
 from estimkit.models._lowering.equations import Equations
-from estimkit.models._lowering.lowered import System
+from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import TracedMap
 
 _MOST_STATES = 200  # for the check of observability
@@ -126,27 +126,27 @@ def check_model(
         kind = "shape" if " has shape " in str(error) else "definition"
         return ModelCheck((Fault(kind, str(error)),))
 
-    step = dt or equations.description.dt or (0.01 if continuous else 1.0)
+    step = dt or equations.spec.dt or (0.01 if continuous else 1.0)
     trial = Trial(equations, x, inputs[0], step)
     faults = list(trial.faults())
     if any(fault.kind != "jacobian" for fault in faults):
         return ModelCheck(tuple(faults), notes=("Mend this, and check again for more.",))
     try:
-        system = System(_without_jacobians(model), shape, None, None, trial.points[0])
-        for each in system.maps:
+        lowered = LoweredModel(_without_jacobians(model), shape, None, None, trial.points[0])
+        for each in lowered.maps:
             if isinstance(each, TracedMap):
-                each.function(each in (system.f, system.h))
+                each.function(each in (lowered.f, lowered.h))
     except ValueError as error:
         kind = "shape" if isinstance(error, ShapeError) else "definition"
         return ModelCheck((*faults, Fault(kind, str(error))))
-    if u is not None and not system.takes_inputs:
+    if u is not None and not lowered.takes_inputs:
         raise ValueError("u was given, but the model takes no inputs.")
     notes = [
         f"{each.role} runs in Python, which is slower, because {each.fallback}."
-        for each in system.maps
+        for each in lowered.maps
         if each.fallback
     ]
-    hidden = _least_hidden(system, trial.points, inputs, step)
+    hidden = _least_hidden(lowered, trial.points, inputs, step)
     unobservable: tuple[str, ...] = ()
     if hidden is None:
         notes.append(
@@ -154,10 +154,10 @@ def check_model(
             "Jacobians."
         )
     elif len(hidden):
-        names = np.array(equations.description.state_names, dtype=object)
+        names = np.array(equations.spec.state_names, dtype=object)
         unobservable = tuple(names[np.linalg.norm(hidden, axis=0) > 1e-4])
         faults.append(Fault("unobservable", _on_hidden(unobservable, len(hidden))))
-    return ModelCheck(tuple(faults), unobservable, system.backend, tuple(notes))
+    return ModelCheck(tuple(faults), unobservable, lowered.backend, tuple(notes))
 
 
 def _inputs(model: Any, u: ArrayLike | None) -> Array:
@@ -197,11 +197,11 @@ def _without_jacobians(model: Any) -> Any:
     return copy.copy(model).set_params(f_jacobian=None, h_jacobian=None)
 
 
-def _least_hidden(system: System, points: Array, inputs: Array, dt: float) -> Array | None:
+def _least_hidden(lowered: LoweredModel, points: Array, inputs: Array, dt: float) -> Array | None:
     least = None
-    if system.n_states <= _MOST_STATES:
-        for x in points[: 1 if system.is_linear() else None]:
-            hidden = hidden_directions(system, x, inputs, dt)
+    if lowered.n_states <= _MOST_STATES:
+        for x in points[: 1 if lowered.is_linear() else None]:
+            hidden = hidden_directions(lowered, x, inputs, dt)
             if hidden is not None and (least is None or len(hidden) < len(least)):
                 least = hidden
             if least is not None and not len(least):

@@ -69,8 +69,8 @@ def diagnose(
     alpha = check_number("alpha", alpha, 0, 1, "()")
     worker, X = final_filter(estimator, X)
     problem = worker._problem(X, u, t)
-    rows, setup = problem.rows, problem.setup
-    truth = None if y is None else read_truth(y, rows, setup.state_names)
+    rows, plan = problem.rows, problem.plan
+    truth = None if y is None else read_truth(y, rows, plan.state_names)
     result, normal = _run(problem, truth, worker._n_jobs())
 
     names = _channel_names(rows)
@@ -122,12 +122,12 @@ def diagnose(
 
 def _run(problem: Problem, truth: Truth | None, n_jobs: int | None) -> tuple[Pass, bool]:
     """One pass for everything, since a filter that samples may not repeat itself."""
-    with problem.setup.borrow() as engine:
+    with problem.plan.borrow() as engine:
         available = set(engine.outputs)
     keep = ["innovation", "measurement_cov", *available & {"outlier"}]
     if truth is not None:
         keep += ["mean", "cov"]
-        if available.issuperset(LINEAR_OUTPUTS) and len(problem.setup.state_names) <= _MOST_TRACKED:
+        if available.issuperset(LINEAR_OUTPUTS) and len(problem.plan.state_names) <= _MOST_TRACKED:
             keep += LINEAR_OUTPUTS
     result = record(problem, keep, "a filter that keeps its covariances", n_jobs=n_jobs)
     return result, not available & _MIXTURES
@@ -143,7 +143,7 @@ def _normalised_innovations(problem: Problem, result: Pass) -> tuple[Array, Arra
     variances = result["measurement_cov"].diagonal(axis1=1, axis2=2)
     seen = ~np.isnan(problem.rows.z) & (variances > 0)
     # A start taken from the first measurements predicts them, whatever the noise.
-    copied = problem.end is None and problem.setup.starts_from_data()
+    copied = problem.end is None and problem.plan.starts_from_data()
     discounted = _under_wide_prior(problem, variances, seen, copied)
     seen &= ~discounted[:, None]
     if not seen.any():
@@ -161,7 +161,7 @@ def _under_wide_prior(problem: Problem, variances: Array, seen: Array, first_too
 
     It looks at no innovation, so leaving these rows out does not bend the checks.
     """
-    rank, n_states = _count_before(seen, problem.rows), len(problem.setup.state_names)
+    rank, n_states = _count_before(seen, problem.rows), len(problem.plan.state_names)
     wide = seen & (np.isinf(variances) | (first_too & (rank == 0)))
     if problem.end is None:
         for j in np.flatnonzero(seen.any(axis=0)):
@@ -214,10 +214,10 @@ def _check_truth(
     problem: Problem, result: Pass, truth: Truth, discounted: Array, level: float
 ) -> tuple[list[Check], Array, Array]:
     """The checks, and each row's NEES with its degrees of freedom."""
-    setup, columns = problem.setup, truth.columns
+    plan, columns = problem.plan, truth.columns
     cov = result["cov"][:, np.array(columns)[:, None], columns]
     variances = cov.diagonal(axis1=1, axis2=2)
-    errors = truth.errors(result["mean"], setup.angle_states)
+    errors = truth.errors(result["mean"], plan.angle_states)
     scores = normalised_errors(errors, variances, np.fmax.reduce(np.abs(truth.values), axis=0))
     wide = _under_wide_prior(problem, variances, variances > 0, False)
     # Once every state has been narrow, a wide one is the work of a gap and not of the prior.
@@ -229,5 +229,5 @@ def _check_truth(
             "first rows, where the prior is still wide."
         )
     nees, dof = _squares(errors, cov, scores, truth.values)
-    names, starts = [setup.state_names[j] for j in columns], problem.rows.starts
+    names, starts = [plan.state_names[j] for j in columns], problem.rows.starts
     return check_errors(result, scores, nees, dof, columns, names, starts, level), nees, dof

@@ -1,4 +1,4 @@
-"""A description's step and sensor, as functions of (x, now, params) that can be traced."""
+"""A model's step and sensor, as functions of (x, now, params) that can be traced."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from estimkit._compiler.trace import matrices
 from estimkit._compiler.trace.arrays import plain, traced
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
-from estimkit.models._base import Description, Shape
+from estimkit.models._base import ModelSpec, Shape
 from estimkit.models._lowering.arguments import UserFunction, as_shape
 
 Part = Callable[[dict[str, Any], Array], Array]
@@ -28,8 +28,8 @@ class Equations:
     n_params : the length of the params vector so far.
     """
 
-    def __init__(self, description: Description, shape: Shape) -> None:
-        self.description = d = description
+    def __init__(self, spec: ModelSpec, shape: Shape) -> None:
+        self.spec = d = spec
         self.shape = shape
         self.functions: dict[str, UserFunction] = {}
         self.slots: list[tuple[str, slice, Array]] = []
@@ -41,7 +41,7 @@ class Equations:
     def wrap(
         self, role: str, function: Any, leading: int, also: tuple[str, ...] = ()
     ) -> UserFunction:
-        d = self.description
+        d = self.spec
         self.functions[role] = UserFunction(
             role, function, d.params, self.shape, d.dt, leading, also
         )
@@ -53,7 +53,7 @@ class Equations:
         return slice(self.n_params - size, self.n_params)
 
     def count_channels(self, x: Array) -> int:
-        d = self.description
+        d = self.spec
         if d.h is not None:
             return self.functions["h"].try_out(x).size
         return len(np.atleast_2d(self.functions["H"].try_out())) if callable(d.H) else d.H.shape[-2]
@@ -63,7 +63,7 @@ class Equations:
 
     def over_step(self, now: Array, fraction: float | None = None) -> dict[str, Any]:
         """The arguments for a whole discrete step, or at a fraction of a continuous one."""
-        values, hold = self.at_row(now), self.description.hold
+        values, hold = self.at_row(now), self.spec.hold
         if hold != "current":
             before = now[INPUTS + self.shape.n_inputs :]
             weight = 0.0 if hold == "previous" else 0.5 if fraction is None else fraction
@@ -74,7 +74,7 @@ class Equations:
 
     def _part(self, name: str, shape: tuple[int, int], because: str) -> Part:
         """F, B or H, however it was given."""
-        value = getattr(self.description, name)
+        value = getattr(self.spec, name)
         if callable(value):
             function = self.functions[name]
             return lambda values, params: as_shape(
@@ -93,7 +93,7 @@ class Equations:
         )
 
     def measurement(self, n_channels: int, because: str) -> tuple[Body, Body | None]:
-        d, shape = self.description, (n_channels, self.description.n_states)
+        d, shape = self.spec, (n_channels, self.spec.n_states)
         both = f"{because} and the model has {d.n_states} states"
         if d.h is None:
             H = self._part("H", shape, both)
@@ -106,7 +106,7 @@ class Equations:
         return on_row(self._of_state("h", shape[:1], because)), jacobian
 
     def transition(self) -> tuple[Body, Body | None]:
-        d, n = self.description, self.description.n_states
+        d, n = self.spec, self.spec.n_states
         because = f"the model has {n} states"
         if d.f is None:
             return self._linear_transition(because), None
@@ -128,9 +128,9 @@ class Equations:
         ]
 
     def _stepping(self, f: Callable[..., Array]) -> Body:
-        if not self.description.continuous:
+        if not self.spec.continuous:
             return lambda x, now, params: f(x, self.over_step(now), params)
-        count = self.description.substeps
+        count = self.spec.substeps
 
         def runge_kutta(x: Array, now: Array, params: Array) -> Array:
             step = now[DT] / count
@@ -146,7 +146,7 @@ class Equations:
         return runge_kutta
 
     def _linear_transition(self, because: str) -> Body:
-        d, n, p = self.description, self.description.n_states, self.shape.n_inputs
+        d, n, p = self.spec, self.spec.n_states, self.shape.n_inputs
         F = self._part("F", (n, n), because)
         B = None if d.B is None else self._part("B", (n, p), f"{because} and there are {p} inputs")
 

@@ -17,7 +17,7 @@ from estimkit.models._lowering.maps import LinearMap, TracedMap
 from estimkit.models._lowering.noise import covariance_body, find_form, noise_body, wrap_noise
 
 
-class System:
+class LoweredModel:
     """Holds no values that a tuner changes, so it is compiled once for a whole search.
 
     `free` lists entries of the model's parameters that become constant states after its own.
@@ -45,7 +45,7 @@ class System:
             raise ValueError(
                 f"model must be a Model, a LinearModel or one of estimkit.models, not {model!r}."
             )
-        self.description = d = model._describe(shape)
+        self.spec = d = model._describe(shape)
         if d.continuous and d.dt is None and not shape.stamped:
             raise ValueError("A continuous model needs dt, or time stamps as t= or time=.")
         self.free = list(free)
@@ -83,7 +83,7 @@ class System:
         self.n_params = equations.n_params
 
     def _build_maps(self) -> None:
-        d, equations, m = self.description, self.equations, self.n_channels
+        d, equations, m = self.spec, self.equations, self.n_channels
 
         def is_stored(*matrices: Any) -> bool:
             return not self.free and matrices[0] is not None and not any(map(callable, matrices))
@@ -135,14 +135,14 @@ class System:
             jacobian = jacobian and self._with_free(jacobian, carries=False)
         now, params = np.ones(self.n_now), np.ones(self.equations.n_params)
         now[DT] = self.step
-        params[: len(self.description.params.values)] = self.description.params.values
+        params[: len(self.spec.params.values)] = self.spec.params.values
         definition = Definition(body, self.n_states, n_out, now, params, jacobian, angles)
         functions = self.equations.functions
         roles = (role, f"{role}_jacobian", "B" if role == "F" else "")
         return TracedMap(role, definition, [functions[r] for r in roles if r in functions])
 
     def _with_free(self, body: Body, carries: bool) -> Body:
-        n = self.description.n_states
+        n = self.spec.n_states
 
         def augmented(x: Array, now: Array, params: Array) -> Array:
             params = params.copy()
@@ -172,7 +172,7 @@ class System:
 
     @property
     def stacks(self) -> dict[str, Array]:
-        d = self.description
+        d = self.spec
         return {
             name: M
             for name in "FBH"
@@ -182,7 +182,7 @@ class System:
     @property
     def stands_still(self) -> bool:
         """Whether a step of length zero is skipped. It is, unless a stack spells the step out."""
-        return self.description.continuous or not self.stacks.keys() & {"F", "B"}
+        return self.spec.continuous or not self.stacks.keys() & {"F", "B"}
 
     def is_linear(self) -> bool:
         return self.f.is_linear() and self.h.is_linear()

@@ -30,12 +30,12 @@ class QForm(NamedTuple):
 
 def wrap_noise(equations: Equations) -> None:
     """noise(Q, x, dt) is positional, but like any model function it may name what it wants."""
-    function: Any = equations.description.noise
+    function: Any = equations.spec.noise
     try:
         arguments = list(inspect.signature(function).parameters.values())[1:3]
     except (TypeError, ValueError):
         arguments = []
-    known = ("x", "u", "t", "dt", *equations.description.params.places)
+    known = ("x", "u", "t", "dt", *equations.spec.params.places)
     leading = 1
     for argument in arguments:
         if argument.name in known or argument.default is not argument.empty:
@@ -46,7 +46,7 @@ def wrap_noise(equations: Equations) -> None:
 
 def find_form(equations: Equations, Q: Any, x: Array) -> QForm:
     """The first form of Q, starting with the given one, that `noise` turns into a covariance."""
-    d = equations.description
+    d = equations.spec
     if d.noise is None or d.noise_size is not None:
         return QForm("matrix", d.noise_size or d.n_states)
     if "Q" in equations.functions:
@@ -81,7 +81,7 @@ def _candidates(Q: Array | None, n: int) -> Iterator[QForm]:
 
 
 def noise_body(equations: Equations, form: QForm, place: slice) -> Body:
-    noise, n = equations.functions["noise"], equations.description.n_states
+    noise, n = equations.functions["noise"], equations.spec.n_states
 
     def body(x: Array, now: Array, params: Array) -> Array:
         Q = form.convert(params[place].reshape(form.size, form.size))

@@ -33,7 +33,7 @@ def autocovariances(
     of their expectation in each θ, and "count" is their number. With `late`, only the second half
     of each series counts.
     """
-    rows, n = problem.rows, problem.setup.system.n_states
+    rows, n = problem.rows, problem.plan.lowered.n_states
     result = problem.run(settings[0], (*_OUTPUTS, "step_Q", "R"))
     F = np.where(result["moved"][:, None, None] != 0, result["F"], np.eye(n))
     H, K = np.nan_to_num(result["H"]), result["gain_transposed"].swapaxes(1, 2)
@@ -46,7 +46,7 @@ def autocovariances(
 
     position = np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
     used = W.any(axis=2) & (position >= late * np.repeat(rows.lengths, rows.lengths) // 2)[:, None]
-    if problem.setup.P0 is None:
+    if problem.plan.P0 is None:
         # The width of the default prior is no belief about the data, so its rows say nothing.
         prior = np.zeros_like(F)
         prior[rows.starts[:-1]] = sandwich(F[rows.starts[:-1]], settings[0].P0)

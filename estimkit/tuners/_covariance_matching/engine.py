@@ -9,9 +9,9 @@ import numpy as np
 from estimkit._data.types import Array
 from estimkit._kernels.adaptive import matching
 from estimkit._runtime.engine import Backward, Clock, Engine
-from estimkit._runtime.wiring import Settings, Steps, Table
-from estimkit.filters._base.gaussian import GaussianSetup
-from estimkit.tuners._adaptive import Dial, WrappingSetup
+from estimkit._runtime.wiring import RowValues, Settings, Steps
+from estimkit.filters._base.gaussian import GaussianPlan
+from estimkit.tuners._adaptive import Dial, WrappingPlan
 from estimkit.tuners._learning.structure import Structure
 
 _CARRIED = ("theta", "fitted", "estimate", "slopes", "explained", "weights", "counts")
@@ -26,10 +26,10 @@ class MatchingOptions:
     structures: dict[str, Structure]  # of the covariances that are learned
 
 
-class MatchingSetup(WrappingSetup):
-    live_outputs = (*WrappingSetup.live_outputs, "adapted_Q", "adapted_R")
+class MatchingPlan(WrappingPlan):
+    live_outputs = (*WrappingPlan.live_outputs, "adapted_Q", "adapted_R")
 
-    def __init__(self, inner: GaussianSetup, options: MatchingOptions) -> None:
+    def __init__(self, inner: GaussianPlan, options: MatchingOptions) -> None:
         super().__init__(inner)
         self.options = options
 
@@ -38,19 +38,19 @@ class MatchingSetup(WrappingSetup):
 
 
 class MatchingEngine(Engine):
-    def __init__(self, setup: MatchingSetup, clock: Clock) -> None:
+    def __init__(self, plan: MatchingPlan, clock: Clock) -> None:
         super().__init__(clock)
-        self.setup = setup
-        self.engine = engine = setup.inner.build(clock)
-        self.dials = {role: Dial(engine, role) for role in setup.options.structures}
-        n, m = engine.system.n_states, engine.system.n_channels
+        self.plan = plan
+        self.engine = engine = plan.inner.build(clock)
+        self.dials = {role: Dial(engine, role) for role in plan.options.structures}
+        n, m = engine.lowered.n_states, engine.lowered.n_channels
         self.matching = s = matching.Matching(
             gaussian=engine.gaussian,
             predict=engine.predict,
             update=engine.update,
             Q=self._matched("Q", n),
             R=self._matched("R", m),
-            residual_form=setup.options.residual_form,
+            residual_form=plan.options.residual_form,
             lowest=np.zeros(n),
             shift=np.zeros(n),
             residual=np.zeros(m),
@@ -73,12 +73,12 @@ class MatchingEngine(Engine):
 
     def _matched(self, role: str, n: int) -> matching.Matched:
         """`n` is the size of the samples, which a noise function makes differ from that of Q."""
-        options = self.setup.options
+        options = self.plan.options
         if role not in options.structures:
             return matching.Matched()
         structure, dial = options.structures[role], self.dials[role]
         p, k = structure.size, len(dial.matrix)
-        coupled = role == "Q" and self.engine.system.noise is not None and not structure.scaled
+        coupled = role == "Q" and self.engine.lowered.noise is not None and not structure.scaled
         size = p + (p * p if coupled else p)
         c = matching.Matched(
             start=structure.thetas(structure.start),
@@ -107,7 +107,7 @@ class MatchingEngine(Engine):
                 c.padded = np.zeros((k, k))
         return c
 
-    def load(self, settings: Settings, steps: Steps) -> list[Table]:
+    def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         tables = self.engine.load(settings, steps)
         for dial in self.dials.values():
             tables = dial.take_over(tables)
@@ -119,7 +119,7 @@ class MatchingEngine(Engine):
         values = {name: np.zeros_like(buffer)[None] for name, buffer in self.state.items()}
         values.update(self.engine.initial(settings))
         values["lowest"] = settings.P0.diagonal(axis1=1, axis2=2).copy()
-        for role, structure in self.setup.options.structures.items():
+        for role, structure in self.plan.options.structures.items():
             start = getattr(self.matching, role).start[None]
             values.update({f"{role}.theta": start, f"{role}.fitted": start})
             if np.ndim(structure.start) == 2:
@@ -127,7 +127,7 @@ class MatchingEngine(Engine):
         return values
 
     def backward(self) -> Backward:
-        self.setup.check_smoothing()
+        self.plan.check_smoothing()
         inner = self.engine.backward()
         return inner._replace(replayed=inner.replayed + ("used_Q",) * ("Q" in self.dials))
 

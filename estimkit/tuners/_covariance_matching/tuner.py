@@ -14,13 +14,13 @@ from estimkit._data.rows import Rows
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Port, Wiring
-from estimkit.filters._base.gaussian import GaussianSetup
+from estimkit.filters._base.gaussian import GaussianPlan
 from estimkit.filters._base.single import as_shown
 from estimkit.filters._combined import CombinedKalmanFilter
 from estimkit.filters._h_infinity import HInfinityFilter
 from estimkit.models._base import Shape
 from estimkit.tuners._adaptive import AdaptiveTuner
-from estimkit.tuners._covariance_matching.engine import MatchingOptions, MatchingSetup
+from estimkit.tuners._covariance_matching.engine import MatchingOptions, MatchingPlan
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.unknowns import read_learn
 
@@ -110,14 +110,14 @@ class CovarianceMatching(AdaptiveTuner):
         estimator._fit(rows)
         self._learned_ = {"filter": estimator}
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> MatchingSetup:
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> MatchingPlan:
         check_choice("method", self.method, _METHODS)
         fades = self.method == "sage-husa"
         unused = "window" if fades else "forgetting"
         if getattr(self, unused) != getattr(CovarianceMatching, unused):
             instead = "forgetting" if fades else "window"
             raise ValueError(f"method={self.method!r} takes {instead}, not {unused}.")
-        inner = self._start()._setup(shape)
+        inner = self._start()._plan(shape)
         learn = read_learn(self, (), ("Q", "R"))[0]
         structures = {role: self._structure(role, inner) for role in "QR" if role in learn}
         structures = {role: each for role, each in structures.items() if each.size}
@@ -126,7 +126,7 @@ class CovarianceMatching(AdaptiveTuner):
                 "There is nothing to learn: every entry is held, or given as zero. Give the "
                 "filter positive variances to start from."
             )
-        if "Q" in structures and inner.system.noise is not None:
+        if "Q" in structures and inner.lowered.noise is not None:
             _check_noise(inner, structures["Q"])
         options = MatchingOptions(
             residual_form=self.method == "mohamed-schwarz",
@@ -134,9 +134,9 @@ class CovarianceMatching(AdaptiveTuner):
             forgetting=check_number("forgetting", self.forgetting, 0, 1, "(]"),
             structures=structures,
         )
-        return MatchingSetup(inner, options)
+        return MatchingPlan(inner, options)
 
-    def _structure(self, role: str, inner: GaussianSetup) -> Structure:
+    def _structure(self, role: str, inner: GaussianPlan) -> Structure:
         value = getattr(inner, role)
         given = None if getattr(inner.estimator, role) is None else value
         guess = value if np.ndim(value) == 2 else np.eye(1)
@@ -152,11 +152,11 @@ class CovarianceMatching(AdaptiveTuner):
         return structure
 
     def _describe_fit(self, problem: Problem, result: Pass) -> None:
-        inner = problem.setup.inner
+        inner = problem.plan.inner
         found = {"Q": inner.Q, "R": inner.R}
-        for role, structure in problem.setup.options.structures.items():
+        for role, structure in problem.plan.options.structures.items():
             found[role] = structure.from_thetas(self._end_.state[f"{role}.theta"].mean(axis=0))
-        Q = as_shown(inner.system.Q_form.convert(found["Q"]))
+        Q = as_shown(inner.lowered.Q_form.convert(found["Q"]))
         self._keep_best(problem.rows, Q=Q, R=as_shown(found["R"]))
         if _is_adrift(problem, result, self._n_jobs()):
             warnings.warn(
@@ -171,32 +171,32 @@ class CovarianceMatching(AdaptiveTuner):
 def _is_adrift(problem: Problem, adapted: Pass, n_jobs: int | None) -> bool:
     """Whether adapting predicts the data plainly worse than keeping the first Q and R."""
     try:
-        fixed = Problem(problem.setup.inner, problem.rows).run(n_jobs=n_jobs)
+        fixed = Problem(problem.plan.inner, problem.rows).run(n_jobs=n_jobs)
     except FilterError:
         return False
     lost = fixed.log_likelihood.sum() - adapted.log_likelihood.sum()
     return bool(lost > _ADRIFT * np.count_nonzero(~np.isnan(problem.rows.z)))
 
 
-def _check_noise(setup: GaussianSetup, structure: Structure) -> None:
+def _check_noise(plan: GaussianPlan, structure: Structure) -> None:
     """Refuse a noise function that the least squares of the samples cannot invert."""
-    system = setup.system
-    function: Any = system.noise
-    if not structure.is_variance.all() and system.Q_form.kind != "matrix":
+    lowered = plan.lowered
+    function: Any = lowered.noise
+    if not structure.is_variance.all() and lowered.Q_form.kind != "matrix":
         raise ValueError(
             "The model's noise takes Q as a vector, so Q_structure cannot free covariances."
         )
-    wiring = Wiring(system, np.ones(system.n_now))
-    wiring.now[DT] = system.step
-    values = system.description.params.values
+    wiring = Wiring(lowered, np.ones(lowered.n_now))
+    wiring.now[DT] = lowered.step
+    values = lowered.spec.params.values
     wiring.params[: len(values)] = values
-    x = np.linspace(0.5, 1.0, system.n_states)[None]
+    x = np.linspace(0.5, 1.0, lowered.n_states)[None]
 
     def noise(variances: Any) -> Any:
         wiring.noise.Q[...] = np.diag(variances)
         return np.nan_to_num(Port(function, wiring).evaluate(x))
 
-    a = 1.0 + np.arange(system.Q_size)
+    a = 1.0 + np.arange(lowered.Q_size)
     low, high = noise(a), noise(3 * a[::-1])
     # A fixed part is allowed for only where the slopes are found by differences.
     middle = noise(a + 3 * a[::-1]) if structure.scaled else 2 * noise((a + 3 * a[::-1]) / 2)

@@ -13,7 +13,7 @@ from estimkit.tuners._learning.task import Sums, Task, by_series, total
 
 def check_matrices(task: Task) -> dict[str, Array]:
     """The starting values of those that are learned."""
-    d, start, structures = task.setup.description, task.unknowns.start, task.unknowns.structures
+    d, start, structures = task.plan.spec, task.unknowns.start, task.unknowns.structures
     matrices = {name: getattr(d, name) for name in "FH" if name in task.learn}
     for name, M in matrices.items():
         noise = "Q" if name == "F" else "R"
@@ -28,7 +28,7 @@ def check_matrices(task: Task) -> dict[str, Array]:
             )
         if noise in structures and structures[noise].scaled:
             raise ValueError(f'Learning {name} cannot be combined with {noise}_structure="scale".')
-        if len(task.setup.angle_states) or len(task.setup.angle_measurements):
+        if len(task.plan.angle_states) or len(task.plan.angle_measurements):
             raise ValueError(f"Learning {name} needs a model without angles.")
     if "H" in matrices:
         missing = np.isnan(task.problem.rows.z)
@@ -47,20 +47,20 @@ def regressions(
     rows, sums = problem.rows, {}
     mean, cov = smoothed["smoothed_mean"], smoothed["smoothed_cov"]
     if "F" in names:
-        F = problem.setup.description.F
+        F = problem.plan.spec.F
         before = rows.lagged(mean, smoothed.series["mean"])
         before_cov = rows.lagged(cov, smoothed.series["cov"])
         noise = (
             smoothing_shift(problem, smoothed)
             - (before - rows.lagged(smoothed["mean"], settings.x0)) @ F.T
         )
-        lengths = problem.step_lengths() / problem.setup.system.step
+        lengths = problem.step_lengths() / problem.plan.lowered.step
         weights = (smoothed["moved"] / np.where(lengths > 0, lengths, np.inf))[:, None, None]
         cross = noise[:, :, None] * before[:, None, :] + smoothed["lag_one_cov"] - F @ before_cov
         sums["F_cross"] = by_series(rows, weights * cross)
         sums["F_square"] = by_series(rows, weights * (outer(before) + before_cov))
     if "H" in names:
-        H, seen = problem.setup.description.H, ~np.isnan(rows.z)
+        H, seen = problem.plan.spec.H, ~np.isnan(rows.z)
         cross = np.nan_to_num(rows.z - mean @ H.T)[:, :, None] * mean[:, None, :] - H @ cov
         square = outer(mean) + cov
         sums["H_cross"] = by_series(rows, cross * seen[:, :, None])

@@ -22,7 +22,7 @@ from estimkit.tuners._learning.coordinates import FreeCoordinates
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
 from estimkit.tuners._learning.track import require_linear_in_Q
-from estimkit.tuners._optimize.fisher_scoring import Ascent
+from estimkit.tuners._optimize.fisher_scoring import FisherScoring
 from estimkit.tuners._optimize.sensitivities import Sensitivities, covariance_from
 from estimkit.tuners._optimize.squarem import plain, squarem
 
@@ -163,7 +163,7 @@ class _Iteration:
             name: statistics.maximize(name, s, getattr(settings, name), sums)
             for name, s in noises.items()
         }
-        offsets = wrap_columns(sums["first_mean"] - settings.x0, task.setup.angle_states)
+        offsets = wrap_columns(sums["first_mean"] - settings.x0, task.plan.angle_states)
         if unknowns.learns_x0:
             changes["x0"] = settings.x0 + offsets.mean(axis=0)
             offsets = offsets - offsets.mean(axis=0)
@@ -174,10 +174,12 @@ class _Iteration:
             )[None]
         settings = settings.but(**changes)
         if unknowns.names:
-            ascent = Ascent(task, self._problem_with(matrices), self.parameters, base=settings)
-            ascent.sensitivities = self.sensitivities  # which remembers its steps
-            summit = ascent.climb(self.parameters.vector(settings), max_iter=1, tol=0.0)
-            settings = self.parameters.settings(summit.visited[-1], settings)
+            scoring = FisherScoring(
+                task, self._problem_with(matrices), self.parameters, base=settings
+            )
+            scoring.sensitivities = self.sensitivities  # which remembers its steps
+            optimum = scoring.maximize(self.parameters.vector(settings), max_iter=1, tol=0.0)
+            settings = self.parameters.settings(optimum.visited[-1], settings)
         return float(total(sums["log_likelihood"])), self.pack(settings, matrices)
 
     def accelerated(self, point: Array) -> Iterator[tuple[Array, float]]:
@@ -189,17 +191,17 @@ class _Iteration:
             point = reached[0]
             matrices = self.unpack(point)[1]
             with contextlib.suppress(*INFEASIBLE):
-                ascent = Ascent(self.task, self._problem_with(matrices), unknowns)
-                top = ascent.climb(point[: unknowns.size], _SPELL, tol=1e-8).visited[-1]
+                scoring = FisherScoring(self.task, self._problem_with(matrices), unknowns)
+                top = scoring.maximize(point[: unknowns.size], _SPELL, tol=1e-8).visited[-1]
                 point = np.concatenate([top, point[unknowns.size :]])
 
     def params_cov(self, settings: Settings) -> Array:
         if not self.parameters.size:
             return np.zeros((0, 0))
-        ascent = Ascent(
+        scoring = FisherScoring(
             self.task, self._problem_with(self.matrices), self.parameters, base=settings
         )
-        information = ascent.measure(self.parameters.vector(settings))[2]
+        information = scoring.measure(self.parameters.vector(settings))[2]
         return covariance_from(information, np.zeros(len(information), dtype=bool))
 
 

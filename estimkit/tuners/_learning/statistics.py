@@ -33,7 +33,7 @@ def outputs_for(problem: Problem, structures: dict[str, Structure]) -> list[str]
     needed = list(OUTPUTS)
     if "Q" in structures:
         needed += ["step_Q"] * structures["Q"].scaled + ["mean"] * (
-            problem.setup.system.noise is not None
+            problem.plan.lowered.noise is not None
         )
     return needed + ["R"] * ("R" in structures and structures["R"].scaled)
 
@@ -48,7 +48,7 @@ def sandwich(A: Array, P: Array) -> Array:
 
 def smoothing_shift(problem: Problem, smoothed: Pass) -> Array:
     return wrap_columns(
-        smoothed["smoothed_mean"] - smoothed["predicted_mean"], problem.setup.angle_states
+        smoothed["smoothed_mean"] - smoothed["predicted_mean"], problem.plan.angle_states
     )
 
 
@@ -68,8 +68,8 @@ def process_slopes(
         step_Q = smoothed["step_Q"]
         return _scale_sums("Q", problem, score, step_Q, invert(step_Q)[1] * moved)
     size = len(structure.labels)
-    if problem.setup.system.noise is None:
-        lengths = problem.step_lengths() / problem.setup.system.step
+    if problem.plan.lowered.noise is None:
+        lengths = problem.step_lengths() / problem.plan.lowered.step
         slope = by_series(rows, score[:, :size, :size] * lengths[:, None, None])
         return {"Q_slope": slope, "Q_count": by_series(rows, moved * 1.0)[:, None] * np.ones(size)}
 
@@ -100,7 +100,7 @@ def process_moments(problem: Problem, smoothed: Pass, moments: Array, structure:
             smoothed["step_Q"][:, :size, :size],
             np.where(moved, 0.0, np.nan)[:, None] * np.ones(size),
         )
-    lengths = problem.step_lengths() / problem.setup.system.step
+    lengths = problem.step_lengths() / problem.plan.lowered.step
     weights = moved / np.where(lengths > 0, lengths, np.inf)
     count = by_series(rows, (weights > 0) * 1.0)[:, None] * np.ones(size)
     return {"Q_moment": by_series(rows, moments * weights[:, None, None]), "Q_count": count}

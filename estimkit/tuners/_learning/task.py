@@ -47,7 +47,7 @@ class Task:
         )
         changes: dict[str, Any] = {}
         if isinstance(estimator.P0, str) and not diffuse:
-            estimator._setup(shape_of(rows))
+            estimator._plan(shape_of(rows))
             changes["P0"] = None
         self._robust = None
         if getattr(estimator, "outliers", None) is not None:
@@ -58,14 +58,14 @@ class Task:
             )
         self.estimator = clone(estimator).set_params(**changes) if changes else estimator
         self.problem: Problem = self.estimator._problem_of(rows)
-        self.setup = setup = self.problem.setup
-        self.learn, names = read_learn(tuner, list(setup.description.params.places), allowed)
+        self.plan = plan = self.problem.plan
+        self.learn, names = read_learn(tuner, list(plan.spec.params.places), allowed)
 
         # A prior that the user left out is sized from the data, so that it is the same from
         # every starting Q and R.
-        blank = Settings(None, None, setup.x0, setup.P0, setup.description.params.values)
-        self.guess = guess = Starter(setup, self.problem).complete(blank)
-        given = {name: getattr(setup, name) for name in "QR"}
+        blank = Settings(None, None, plan.x0, plan.P0, plan.spec.params.values)
+        self.guess = guess = Starter(plan, self.problem).complete(blank)
+        given = {name: getattr(plan, name) for name in "QR"}
         settings = guess.but(**{name: M for name, M in given.items() if M is not None})
         structures = {
             name: Structure(
@@ -78,22 +78,20 @@ class Task:
             if name in self.learn
         }
         if "P0" in self.learn:
-            if setup.infinite_parts:
+            if plan.infinite_parts:
                 raise ValueError('learn has "P0", but the filter has P0="diffuse".')
             structures["P0"] = Structure(
                 "P0",
                 getattr(tuner, "_P0_structure", "diagonal"),
-                None if setup.P0 is None else setup.P0[0],
+                None if plan.P0 is None else plan.P0[0],
                 guess.P0[0],
             )
         Q_free = structures.get("Q")
-        if Q_free and not Q_free.is_variance.all() and setup.system.Q_form.kind != "matrix":
+        if Q_free and not Q_free.is_variance.all() and plan.lowered.Q_form.kind != "matrix":
             raise ValueError(
                 "The model's noise takes Q as a vector, so Q_structure cannot free covariances."
             )
-        self.unknowns = Unknowns(
-            settings, structures, setup.description.params, names, "x0" in self.learn
-        )
+        self.unknowns = Unknowns(settings, structures, plan.spec.params, names, "x0" in self.learn)
         self.unknowns.bound(getattr(tuner, "bounds", None))
         self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
         if not self.n_observed:
@@ -113,7 +111,7 @@ class Task:
         if self.n_workers == 1:
             return statistic(problem, settings, *args)
         jobs = [
-            (part, [problem.setup.part_of(each, first, stop) for each in settings], *args)
+            (part, [problem.plan.part_of(each, first, stop) for each in settings], *args)
             for part, first, stop in problem.parts(self.n_workers)
         ]
         shares = map_jobs(statistic, jobs, self.n_jobs)
@@ -130,9 +128,9 @@ class Task:
         """
         unknowns = self.unknowns
         starts = [unknowns.start]
-        if any(getattr(self.setup, name) is not None for name in unknowns.structures):
+        if any(getattr(self.plan, name) is not None for name in unknowns.structures):
             starts.append(unknowns.fallback)
-        if "Q" in unknowns.structures and not self.setup.system.is_linear():
+        if "Q" in unknowns.structures and not self.plan.lowered.is_linear():
             starts += [unknowns.fallback.but(Q=unknowns.fallback.Q * 0.01**i) for i in range(1, 5)]
         values = np.full(len(starts), -np.inf)
         for i, start in enumerate(starts):
@@ -179,7 +177,7 @@ class Task:
         unknowns = self.unknowns
         found = {name: as_shown(covariance_of(settings, name)) for name in unknowns.structures}
         if "Q" in found and not callable(found["Q"]):
-            found["Q"] = self.setup.system.Q_form.convert(found["Q"])
+            found["Q"] = self.plan.lowered.Q_form.convert(found["Q"])
         if unknowns.names:
             learned = unknowns.learned_params(settings.params[unknowns.positions])
             found["model__params"] = {**self.estimator.model.params, **learned}

@@ -14,11 +14,11 @@ from estimkit._runtime.wiring import Port, Settings, Wiring
 
 
 class _Evaluator(Engine):
-    def __init__(self, setup: Any, role: str) -> None:
-        super().__init__(Clock.of(setup.shape))
-        self.wiring = wiring = Wiring(setup.system, self.clock.now)
-        self.port = Port(setup.system.noise, wiring) if role == "noise" else getattr(wiring, role)
-        self.x, self.value = np.zeros(setup.system.n_states), np.zeros(self.port.source.n_out)
+    def __init__(self, plan: Any, role: str) -> None:
+        super().__init__(Clock.of(plan.shape))
+        self.wiring = wiring = Wiring(plan.lowered, self.clock.now)
+        self.port = Port(plan.lowered.noise, wiring) if role == "noise" else getattr(wiring, role)
+        self.x, self.value = np.zeros(plan.lowered.n_states), np.zeros(self.port.source.n_out)
         self.predict = self.port.bind(self.x, self.value, jacobian=role != "noise")
         self.update = None  # type: ignore[assignment]
         self.outputs = {"row_log_likelihood": np.zeros(())}
@@ -27,9 +27,11 @@ class _Evaluator(Engine):
         return explain(status, where, self.wiring)
 
 
-def along(problem: Problem, settings: Settings, role: str, states: Array) -> tuple[Array, Array]:
+def evaluate_at(
+    problem: Problem, settings: Settings, role: str, states: Array
+) -> tuple[Array, Array]:
     """The value of "f", "h" or "noise" at each row's state, and for f and h the Jacobian."""
-    engine, n_rows = _Evaluator(problem.setup, role), problem.rows.n_rows
+    engine, n_rows = _Evaluator(problem.plan, role), problem.rows.n_rows
     tables = [
         *engine.wiring.load(settings, problem.steps),
         (engine.x, np.ascontiguousarray(states)),
@@ -47,15 +49,15 @@ def along(problem: Problem, settings: Settings, role: str, states: Array) -> tup
 
 def step_shares(problem: Problem, settings: Settings, before: Array, basis: Array) -> list[Array]:
     """What each matrix of `basis`, added to Q, adds to the covariance of each step."""
-    system = problem.setup.system
-    if system.noise is None:
-        lengths = np.broadcast_to(problem.step_lengths() / system.step, problem.rows.n_rows)
-        extra = system.n_states - basis.shape[1]
+    lowered = problem.plan.lowered
+    if lowered.noise is None:
+        lengths = np.broadcast_to(problem.step_lengths() / lowered.step, problem.rows.n_rows)
+        extra = lowered.n_states - basis.shape[1]
         return [lengths[:, None, None] * np.pad(B, (0, extra)) for B in basis]
 
     def noise(Q: Array) -> Array:
-        values = along(problem, settings.but(Q=Q), "noise", before)[0]
-        return np.nan_to_num(values).reshape(-1, system.n_states, system.n_states)
+        values = evaluate_at(problem, settings.but(Q=Q), "noise", before)[0]
+        return np.nan_to_num(values).reshape(-1, lowered.n_states, lowered.n_states)
 
     base = noise(np.zeros_like(settings.Q))
     std = np.sqrt(settings.Q.diagonal())
@@ -65,12 +67,12 @@ def step_shares(problem: Problem, settings: Settings, before: Array, basis: Arra
 
 def is_linear_in_Q(problem: Problem, settings: Settings) -> bool:
     """Whether the model's noise function, if it has one, adds up over Q."""
-    if problem.setup.system.noise is None or np.ndim(settings.Q) != 2:
+    if problem.plan.lowered.noise is None or np.ndim(settings.Q) != 2:
         return True
     states = np.tile(settings.x0[0] + 0.25, (problem.rows.n_rows, 1))
     Q = np.diag(np.where(settings.Q.diagonal() > 0, settings.Q.diagonal(), 1.0))
     zero, one, three = (
-        along(problem, settings.but(Q=Q * c), "noise", states)[0] for c in (0.0, 1.0, 3.0)
+        evaluate_at(problem, settings.but(Q=Q * c), "noise", states)[0] for c in (0.0, 1.0, 3.0)
     )
     return not (np.abs(three - 3 * one + 2 * zero) > 1e-8 * np.abs(three).max(axis=0)).any()
 

@@ -9,7 +9,7 @@ from estimkit._data.covariance import as_covariance_array
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.start.scales import channel_roughness
-from estimkit.models._base import BaseModel, Description, Shape
+from estimkit.models._base import BaseModel, ModelSpec, Shape
 from estimkit.models._linear import LinearModel
 
 _ORDER = 4
@@ -36,15 +36,15 @@ def channel_variances(R: Any, shape: Shape) -> Array:
 class ValuesAndRates(BaseModel):
     """Each channel's value and then its rate. `Q` is the covariance of the accelerations."""
 
-    def _describe(self, shape: Shape) -> Description:
+    def _describe(self, shape: Shape) -> ModelSpec:
         m = shape.n_channels or 1
-        description = LinearModel(
+        spec = LinearModel(
             lambda dt: np.kron(np.eye(m), np.array([[1.0, dt], [0.0, 1.0]])),
             np.eye(2 * m)[::2],
             states=channel_states(shape),
             noise=lambda Q, x, dt: np.kron(Q, np.outer([dt * dt / 2, dt], [dt * dt / 2, dt])),
         )._describe(shape)
-        return Description(**{**vars(description), "noise_size": m})
+        return ModelSpec(**{**vars(spec), "noise_size": m})
 
 
 def _differences(rows: Rows, channel: int, order: int, is_angle: bool) -> Array:

@@ -39,7 +39,7 @@ class DelayedProblem(Problem):
         prepare: Prepare | None = None,
     ) -> Pass:
         """The end that is kept is the engine's own, with the last Δ rows still to be answered."""
-        settings, rows, delta = settings or self.settings, self.rows, self.setup.options.delta
+        settings, rows, delta = settings or self.settings, self.rows, self.plan.options.delta
         names = {*keep, "row_log_likelihood"}
         body = super().run(settings, names, n_jobs, True, prepare)
         count = rows.n_series * delta
@@ -51,7 +51,7 @@ class DelayedProblem(Problem):
             after=rows,
         )
         end = End(body.series, body.series["now"], False, None, None)
-        tail = _Tail(self.setup, empty, end).run(settings, names, n_jobs)
+        tail = _Tail(self.plan, empty, end).run(settings, names, n_jobs)
 
         series = np.repeat(np.arange(rows.n_series), rows.lengths)
         late = np.arange(rows.n_rows) + delta
@@ -73,7 +73,7 @@ class DelayedProblem(Problem):
         prepare: Prepare | None = None,
     ) -> Pass:
         """The smoother's forward pass plays back a run whose rows are already in place."""
-        with self.setup.borrow() as engine:
+        with self.plan.borrow() as engine:
             backward = engine.backward()
         names = {*keep, *backward.filtered, *backward.replayed}.difference(backward.outputs)
         recorded = self.run(settings, names, n_jobs, prepare=prepare).rows

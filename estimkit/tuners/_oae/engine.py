@@ -15,11 +15,11 @@ from estimkit._runtime.gaussian.engine import GaussianEngine
 from estimkit._runtime.members import addresses, numbered, numbered_names
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.start.starter import Starter
-from estimkit._runtime.wiring import Settings, Steps, Table
-from estimkit.filters._base.gaussian import GaussianSetup
+from estimkit._runtime.wiring import RowValues, Settings, Steps
+from estimkit.filters._base.gaussian import GaussianPlan
 from estimkit.models._base import Shape
 from estimkit.models._lowering.maps import LinearMap
-from estimkit.tuners._adaptive import Dial, WrappingSetup
+from estimkit.tuners._adaptive import Dial, WrappingPlan
 from estimkit.tuners._oae.channels import channel_states, channel_variances
 
 _PREDICTED = ("predicted_mean", "predicted_cov")
@@ -35,10 +35,10 @@ class WindowOptions:
     candidates: Array  # one row for each filter
 
 
-class WindowSetup(WrappingSetup):
+class WindowPlan(WrappingPlan):
     """One filter on all the channels. Settings are a tuple, with an entry for each filter."""
 
-    def __init__(self, inner: GaussianSetup, options: WindowOptions) -> None:
+    def __init__(self, inner: GaussianPlan, options: WindowOptions) -> None:
         super().__init__(inner)
         self.options = options
 
@@ -53,10 +53,10 @@ class WindowSetup(WrappingSetup):
 
     def split_R(self, R: Any) -> list[Any]:
         """Each filter's share of a live row's own R."""
-        if "R" in self.inner.system.factors:
+        if "R" in self.inner.lowered.factors:
             raise ValueError("OAE runs each row many times, so it cannot replace a function R.")
         channels = self.shape.describe_channels()
-        return [as_covariance_array("R", R, self.inner.system.n_channels, channels)]
+        return [as_covariance_array("R", R, self.inner.lowered.n_channels, channels)]
 
     def check_smoothing(self) -> None:
         super().check_smoothing()
@@ -72,10 +72,10 @@ class WindowSetup(WrappingSetup):
             raise ValueError('A stream of OAE takes a lag only with window="trailing".')
 
 
-class ChannelsSetup(WindowSetup):
+class ChannelsPlan(WindowPlan):
     """The same filter of one channel, once for each channel, with that channel's R."""
 
-    def __init__(self, inner: GaussianSetup, options: WindowOptions, shape: Shape, R: Array):
+    def __init__(self, inner: GaussianPlan, options: WindowOptions, shape: Shape, R: Array):
         super().__init__(inner, options)
         self.shape, self.state_names, self.R = shape, channel_states(shape), R
 
@@ -97,10 +97,10 @@ class ChannelsSetup(WindowSetup):
 class _Windowed:
     """One filter's engine, with the rings that let it run a window again."""
 
-    def __init__(self, setup: WindowSetup, i: int, clock: Clock, q: Array) -> None:
-        m, options = setup.inner.system.n_channels, setup.options
+    def __init__(self, plan: WindowPlan, i: int, clock: Clock, q: Array) -> None:
+        m, options = plan.inner.lowered.n_channels, plan.options
         width, candidates = 2 * options.delta + 1, options.candidates[i]
-        self.engine = engine = setup.inner.build(Clock(clock.now, np.zeros(m)))
+        self.engine = engine = plan.inner.build(Clock(clock.now, np.zeros(m)))
         self.dial = Dial(engine, "Q")
         self.rings: dict[str, Array] = {}
         fitted = np.zeros(m)
@@ -118,7 +118,7 @@ class _Windowed:
             base=self.dial.base,
             arriving=clock.z[i * m : (i + 1) * m],
             z=engine.clock.z,
-            rows=self._ring("rows", self._row_buffers(setup.inner, engine), width),
+            rows=self._ring("rows", self._row_buffers(plan.inner, engine), width),
             history=self._ring("history", engine.state.values(), width),
             past_now=self.rings["rows 0"],
             past_z=self.rings["rows 1"],
@@ -132,10 +132,10 @@ class _Windowed:
         if options.chain in ("bank", "survivor"):
             self.struct.bank = self._ring("bank", engine.state.values(), 2 * len(candidates))
 
-    def _row_buffers(self, inner: GaussianSetup, engine: GaussianEngine) -> list[Array]:
+    def _row_buffers(self, inner: GaussianPlan, engine: GaussianEngine) -> list[Array]:
         wiring = engine.wiring
         buffers = [*engine.clock, wiring.noise.R]
-        buffers += [wiring.params[place] for _, place, _ in inner.system.equations.slots]
+        buffers += [wiring.params[place] for _, place, _ in inner.lowered.equations.slots]
         if isinstance(inner.Q, np.ndarray) and inner.Q.ndim == 3:
             buffers.append(self.dial.base)
         for port in (wiring.f, wiring.h):
@@ -152,7 +152,7 @@ class _Windowed:
 def _gather(groups: list[dict[str, Array]], names: Iterable[str]) -> tuple[dict[str, Array], Array]:
     """Buffers with each group's as a block on the diagonal, and the tape that fills them."""
     whole = {}
-    pairs: list[Table] = []
+    pairs: list[RowValues] = []
     for name in names:
         shape = groups[0][name].shape
         whole[name] = np.zeros([len(groups) * size for size in shape])
@@ -165,11 +165,11 @@ def _gather(groups: list[dict[str, Array]], names: Iterable[str]) -> tuple[dict[
 class WindowEngine(Engine):
     """With a centred window, its outputs are those of the row Δ before the one it was given."""
 
-    def __init__(self, setup: WindowSetup, clock: Clock) -> None:
+    def __init__(self, plan: WindowPlan, clock: Clock) -> None:
         super().__init__(clock)
-        self.setup, options = setup, setup.options
+        self.plan, options = plan, plan.options
         q = np.zeros(len(options.candidates))
-        self.filters = [_Windowed(setup, i, clock, q) for i in range(len(q))]
+        self.filters = [_Windowed(plan, i, clock, q) for i in range(len(q))]
         self.engines = engines = [each.engine for each in self.filters]
         self._backward: Backward | None = None
         outputs = [engine.outputs for engine in engines]
@@ -200,13 +200,13 @@ class WindowEngine(Engine):
             **predicted,
             **filtered,
             "q": q,
-            "nis": s.view("distance"),
+            "nis": s.view("nis"),
             "row_log_likelihood": s.view("log_likelihood"),
         }
         if "outlier" in outputs[0]:
             self.outputs["outlier"] = outputs[0]["outlier"]
 
-    def load(self, settings: Any, steps: Steps) -> list[Table]:
+    def load(self, settings: Any, steps: Steps) -> list[RowValues]:
         tables = []
         for each, own in zip(self.filters, settings, strict=True):
             tables += each.dial.take_over(each.engine.load(own, steps))
@@ -214,7 +214,7 @@ class WindowEngine(Engine):
         self.window.idle = 0
         return tables
 
-    def play_back(self, recorded: dict[str, Array]) -> list[Table]:
+    def play_back(self, recorded: dict[str, Array]) -> list[RowValues]:
         """Until the next `load`, give these outputs at each row instead of filtering."""
         staged = {name: self.outputs[name].copy() for name in recorded}
         self.window.idle = 1
@@ -222,7 +222,7 @@ class WindowEngine(Engine):
         return [(staged[name], values) for name, values in recorded.items()]
 
     def initial(self, settings: Any) -> dict[str, Array]:
-        candidates = self.setup.options.candidates
+        candidates = self.plan.options.candidates
         return {
             **{name: np.zeros_like(buffer)[None] for name, buffer in self.state.items()},
             **numbered(e.initial(own) for e, own in zip(self.engines, settings, strict=True)),
@@ -231,17 +231,17 @@ class WindowEngine(Engine):
 
     def backward(self) -> Backward:
         if self._backward is None:
-            self.setup.check_smoothing()
+            self.plan.check_smoothing()
             inner = [engine.backward() for engine in self.engines]
             for each, own in zip(self.filters, inner, strict=True):
-                each.struct.start_smoothing, each.struct.retreat = own.begin, own.step
+                each.struct.start_smoothing, each.struct.smooth_step = own.begin, own.step
             names = ("smoothed_mean", "smoothed_cov")
             outputs, at = _gather([each.outputs for each in inner], names)
             first, before = _gather([each.first for each in inner], ("mean", "cov"))
             self.window.gather_smoothed = np.vstack([at, before])
             self._backward = Backward(
                 window.start_smoothing_windows.bind(self.window),
-                window.retreat_windows.bind(self.window),
+                window.smooth_step_windows.bind(self.window),
                 filtered=numbered_names(each.filtered for each in inner),
                 replayed=(*numbered_names(each.replayed for each in inner), "q"),
                 outputs=outputs,
@@ -260,5 +260,5 @@ class WindowEngine(Engine):
             for buffer, value in zip(buffers, values, strict=True):
                 buffer[...] = value
 
-        put(self.setup.split_R(R))
+        put(self.plan.split_R(R))
         return lambda: put(saved)

@@ -27,7 +27,7 @@ from estimkit.tuners._oae.channels import (
     noise_variances,
 )
 from estimkit.tuners._oae.delay import DelayedProblem
-from estimkit.tuners._oae.engine import ChannelsSetup, WindowOptions, WindowSetup
+from estimkit.tuners._oae.engine import ChannelsPlan, WindowOptions, WindowPlan
 
 _FACTORS = (1e-3, 1e3)
 _SMALLEST = 1e-5  # of the largest q, for the candidate next to zero
@@ -138,7 +138,7 @@ class OAE(AdaptiveTuner):
             return
         estimator = self._start()
         if estimator.R is None:
-            angles = estimator._setup(shape_of(rows)).angle_measurements
+            angles = estimator._plan(shape_of(rows)).angle_measurements
             estimator.R = noise_variances(rows, angles)
         estimator._fit(rows)
         self._learned_ = {"filter": estimator}
@@ -171,31 +171,31 @@ class OAE(AdaptiveTuner):
             candidates=np.array(candidates),
         )
 
-    def _make_setup(self, shape: Shape, free: Sequence[int]) -> WindowSetup:
+    def _make_plan(self, shape: Shape, free: Sequence[int]) -> WindowPlan:
         if self.estimator is not None:
-            inner = self._start()._setup(shape)
+            inner = self._start()._plan(shape)
             if isinstance(inner.Q, np.ndarray) and not inner.Q.any():
                 raise ValueError("OAE multiplies the filter's Q, so Q must not be zero.")
-            return WindowSetup(inner, self._options(1))
+            return WindowPlan(inner, self._options(1))
         R = self._learned("R") if self.R is None else self.R
         shape = shape._replace(n_channels=shape.n_channels or (np.shape(R) or (1,))[-1])
         variances = channel_variances(R, shape)
-        one = KalmanFilter(ValuesAndRates())._setup(Shape(1, shape.n_inputs, shape.stamped))
-        return ChannelsSetup(one, self._options(len(variances)), shape, variances)  # type: ignore[arg-type]
+        one = KalmanFilter(ValuesAndRates())._plan(Shape(1, shape.n_inputs, shape.stamped))
+        return ChannelsPlan(one, self._options(len(variances)), shape, variances)  # type: ignore[arg-type]
 
     def _problem_of(self, rows: Rows, resume: bool = False) -> Problem:
         kind = DelayedProblem if self.window == "centered" else Problem
-        return kind(self._setup(shape_of(rows)), rows, self._end_ if resume else None)
+        return kind(self._plan(shape_of(rows)), rows, self._end_ if resume else None)
 
     def _describe_fit(self, problem: Problem, result: Pass) -> None:
-        setup, rows = problem.setup, problem.rows
+        plan, rows = problem.plan, problem.rows
         q = problem.run(keep=("q",), n_jobs=self._n_jobs())["q"]
         self.q_, self.q_range_ = rows.restore(q), self._ranges(q.shape[1])
         if self.estimator is not None:
-            Q = setup.inner.system.Q_form.convert(setup.inner.Q * q.mean())
-            self._keep_best(rows, Q=Q, R=as_shown(setup.inner.R))
+            Q = plan.inner.lowered.Q_form.convert(plan.inner.Q * q.mean())
+            self._keep_best(rows, Q=Q, R=as_shown(plan.inner.R))
             return
-        self.Q_, self.R_ = np.diag(q.mean(axis=0)), np.diag(setup.R)
+        self.Q_, self.R_ = np.diag(q.mean(axis=0)), np.diag(plan.R)
         best = self._with_best(KalmanFilter(ValuesAndRates()), Q=self.Q_.copy(), R=self.R_.copy())
         self._unfitted_ = best, rows.detached()
 

@@ -80,13 +80,13 @@ class Priors:
         return (above - below) / (2 * steps), np.maximum((2 * at - above - below) / steps**2, 0.0)
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     visited: list[Array]
     values: list[float]
     converged: bool
 
 
-class Ascent:
+class FisherScoring:
     def __init__(
         self,
         task: Task,
@@ -98,15 +98,15 @@ class Ascent:
         self.task, self.problem, self.unknowns, self.base = task, problem, unknowns, base
         self.priors = priors or Priors(unknowns, None)
         self.sensitivities = Sensitivities(task, unknowns)
-        setup = problem.setup
+        plan = problem.plan
         self._uses_smoother = (
             unknowns.size > _SMOOTHER_PAYS
             and unknowns.size
             == sum(s.size for name, s in unknowns.structures.items() if name != "P0")
             and type(task.estimator) in (KalmanFilter, ExtendedKalmanFilter)
-            and not (setup.options.inflates or setup.options.diffuse)
-            and setup.system.is_linear()
-            and all(each.is_steady() for each in setup.system.maps[2:])
+            and not (plan.options.inflates or plan.options.diffuse)
+            and plan.lowered.is_linear()
+            and all(each.is_steady() for each in plan.lowered.maps[2:])
             and is_linear_in_Q(problem, unknowns.start)
         )
 
@@ -165,13 +165,13 @@ class Ascent:
         cones = unknowns.cones(vector, _LARGEST_FALL)
         return newton_step(curvature, slope, low, high, damping, cones)
 
-    def climb(
+    def maximize(
         self,
         vector: Array,
         max_iter: int,
         tol: float,
         report: Callable[[float], None] | None = None,
-    ) -> Summit:
+    ) -> Optimum:
         value, slope, curvature = self.measure(vector)
         visited, values = [vector], [value]
         fresh, damping = True, 0.0
@@ -179,11 +179,11 @@ class Ascent:
             step = self._step(vector, slope, curvature, 0.0)
             gain = slope @ step - 0.5 * step @ curvature @ step
             if gain <= tol:
-                return Summit(visited, values, True)
+                return Optimum(visited, values, True)
             found = self._search(vector, value, slope, curvature, step, damping)
             if found is None:
                 if fresh:
-                    return Summit(visited, values, gain < _ROUNDING)
+                    return Optimum(visited, values, gain < _ROUNDING)
                 (_, slope, curvature), fresh = self.measure(vector), True
                 continue
             moved, value, damping = found
@@ -200,7 +200,7 @@ class Ascent:
             except INFEASIBLE:
                 break
             vector = moved
-        return Summit(visited, values, False)
+        return Optimum(visited, values, False)
 
     def _next_model(
         self, vector: Array, moved: Array, slope: Array, curvature: Array, gain: float, count: int

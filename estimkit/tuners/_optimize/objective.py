@@ -85,8 +85,8 @@ class _OnTruth:
 
     def __call__(self, estimator: Any, X: Any, y: Any, **extras: Any) -> float:
         problem = estimator._problem(X, **extras)
-        truth = read_truth(y, problem.rows, problem.setup.state_names)
-        errors = truth.errors(problem.run(keep=("mean",))["mean"], problem.setup.angle_states)
+        truth = read_truth(y, problem.rows, problem.plan.state_names)
+        errors = truth.errors(problem.run(keep=("mean",))["mean"], problem.plan.angle_states)
         known = ~np.isnan(errors).any(axis=1)
         return self.scorer(_Echo(), (truth.values + errors)[known], truth.values[known])
 

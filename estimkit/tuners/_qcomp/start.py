@@ -11,7 +11,7 @@ from estimkit._runtime.problem import Problem
 from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import Settings
 from estimkit.metrics._runs import step_lengths, step_numbers
-from estimkit.metrics._track import linearize_along
+from estimkit.metrics._track import linearize_at
 from estimkit.metrics._whitening import whiten
 
 _NEWTON_STEPS = 50
@@ -19,7 +19,7 @@ _NEWTON_STEPS = 50
 
 def _first_two_rows(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
     rows = problem.rows
-    if problem.setup.system.stacks:  # a model's own stacks fix the number of rows
+    if problem.plan.lowered.stacks:  # a model's own stacks fix the number of rows
         return problem, settings
     head = step_numbers(rows) < 2
     stacks = {
@@ -37,7 +37,7 @@ def _first_two_rows(problem: Problem, settings: Settings) -> tuple[Problem, Sett
         order=None,
         labels=None,
     )
-    return Problem(problem.setup, short), settings.but(**stacks)
+    return Problem(problem.plan, short), settings.but(**stacks)
 
 
 def two_point_start(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
@@ -57,9 +57,9 @@ def two_point_start(problem: Problem, settings: Settings) -> tuple[Problem, Sett
             states, expected = simulate_rows(short, trial, None)
         except FilterError:  # the search has run away
             break
-        F, H, _, R = (M[pair] for M in linearize_along(short, states, trial))
+        F, H, _, R = (M[pair] for M in linearize_at(short, states, trial))
         noise = whiten(R.reshape(-1, *R.shape[2:]), ~np.isnan(z))
-        misfit = wrap_columns(z - expected[pair.ravel()], problem.setup.angle_measurements)
+        misfit = wrap_columns(z - expected[pair.ravel()], problem.plan.angle_measurements)
         reach = np.stack([F[:, 0], F[:, 1] @ F[:, 0]], axis=1)
         design = (noise.W.reshape(R.shape) @ H @ reach).reshape(rows.n_series, -1, n)
         information = whiten(design.swapaxes(1, 2) @ design)
@@ -95,8 +95,8 @@ def adaptive_P0(problem: Problem, settings: Settings, n_jobs: int | None) -> Arr
 
 def adaptive_Q(problem: Problem, settings: Settings, n_jobs: int | None) -> Array:
     """Equation 23: the guess plus the mean of P⁻ - P⁺, for a step of the model's own length."""
-    system = problem.setup.system
-    if system.noise is not None:
+    lowered = problem.plan.lowered
+    if lowered.noise is not None:
         raise ValueError(
             "adaptive_Q=True gives a covariance of all the states, which a model with a noise "
             "function does not take. Give the model noise=None."
@@ -106,4 +106,4 @@ def adaptive_Q(problem: Problem, settings: Settings, n_jobs: int | None) -> Arra
     gained = (result["predicted_cov"] - result["cov"]).sum(axis=0)
     if not (duration := step_lengths(problem).sum()):
         raise ValueError("adaptive_Q=True needs time to pass, but the time stamps are all equal.")
-    return (added + gained) * system.step / duration
+    return (added + gained) * lowered.step / duration

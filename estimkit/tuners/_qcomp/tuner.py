@@ -109,13 +109,13 @@ class QCompSearch(BaseTuner):
         limits, learn = self._limits(), self._learned()
         problem, nominal = self._start(estimator._problem_of(rows))
         # A P0 that nobody chose follows Q, as it will in the tuned filter.
-        follows = problem.setup.P0 is None and not (self.two_point or self.adaptive_P0)
+        follows = problem.plan.P0 is None and not (self.two_point or self.adaptive_P0)
 
         def settings_at(power: float) -> Settings:
             settings = nominal.but(Q=10.0**power * nominal.Q)
             if follows:
-                blank = settings.but(x0=problem.setup.x0, P0=None)
-                settings = settings.but(P0=problem.setup.complete(problem, blank).P0)
+                blank = settings.but(x0=problem.plan.x0, P0=None)
+                settings = settings.but(P0=problem.plan.complete(problem, blank).P0)
             return settings
 
         with Progress(type(self).__name__, max_iter + 96 if self.verbose else 0) as report:
@@ -141,7 +141,7 @@ class QCompSearch(BaseTuner):
         self.n_iter_ = len(tried)
         self._report_convergence(reason is None, reason or "")
         found = {
-            "Q": problem.setup.system.Q_form.convert(settings.Q),
+            "Q": problem.plan.lowered.Q_form.convert(settings.Q),
             "x0": self.search_x0_.copy(),
             "P0": self.search_P0_.copy(),
         }
@@ -180,16 +180,14 @@ class QCompSearch(BaseTuner):
 
     def _start(self, problem: Problem) -> tuple[Problem, Settings]:
         settings = problem.settings
-        if problem.setup.options.diffuse and (
-            self.two_point or self.adaptive_P0 or self.adaptive_Q
-        ):
+        if problem.plan.options.diffuse and (self.two_point or self.adaptive_P0 or self.adaptive_Q):
             raise ValueError('two_point, adaptive_P0 and adaptive_Q do not take P0="diffuse".')
         if self.two_point:
             problem, settings = starts.two_point_start(problem, settings)
         if self.adaptive_P0:
             settings = settings.but(P0=starts.adaptive_P0(problem, settings, self.n_jobs))
         if self.adaptive_Q:
-            if problem.setup.P0 is None and not (self.two_point or self.adaptive_P0):
+            if problem.plan.P0 is None and not (self.two_point or self.adaptive_P0):
                 raise ValueError(
                     "adaptive_Q=True would take in the whole of the wide default P0. Give the "
                     "filter its P0, or add two_point=True or adaptive_P0=True."

@@ -16,7 +16,7 @@ from estimkit.tuners._learning import statistics
 from estimkit.tuners._learning.statistics import outer, sandwich
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series
-from estimkit.tuners._learning.track import along
+from estimkit.tuners._learning.track import evaluate_at
 
 COSTS = tuple(f"J{i}" for i in range(1, 9))
 _OUTPUTS = (*statistics.OUTPUTS, "mean", "cov", "lag_one_cov", "measurement_cov", "step_Q", "R")
@@ -38,7 +38,7 @@ class _Sample(NamedTuple):
 
 
 def run_pass(problem: Problem, settings: Sequence[Settings], recipe: Recipe) -> Sums:
-    rows, n = problem.rows, problem.setup.description.n_states
+    rows, n = problem.rows, problem.plan.spec.n_states
     smoothed = problem.smooth(settings[0], _OUTPUTS)
     last = rows.starts[1:] - 1
     sums = {
@@ -81,10 +81,10 @@ def _measurement_side(
     recipe: Recipe,
     free: tuple[Array, Array] | None,
 ) -> Sums:
-    rows, angles = problem.rows, problem.setup.angle_measurements
+    rows, angles = problem.rows, problem.plan.angle_measurements
 
     def residue(kind: str) -> _Sample:
-        expected, H = along(problem, settings, "h", smoothed[f"{kind}mean"])
+        expected, H = evaluate_at(problem, settings, "h", smoothed[f"{kind}mean"])
         return _Sample(
             wrap_columns(rows.z - expected, angles), np.nan_to_num(H), smoothed[f"{kind}cov"]
         )
@@ -98,7 +98,7 @@ def _measurement_side(
     squares = (whitened**2 * precision).sum(axis=1)
     early = (
         np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
-        < problem.setup.description.n_states
+        < problem.plan.spec.n_states
     )
     distance = (
         np.full(rows.z.shape, np.inf)
@@ -136,7 +136,7 @@ def _process_side(
     recipe: Recipe,
     free: tuple[Array, Array] | None,
 ) -> Sums:
-    rows, angles, n = problem.rows, problem.setup.angle_states, problem.setup.description.n_states
+    rows, angles, n = problem.rows, problem.plan.angle_states, problem.plan.spec.n_states
     mean, cov, moved = smoothed["smoothed_mean"], smoothed["smoothed_cov"], smoothed["moved"] != 0
     before, before_cov = (
         rows.lagged(mean, smoothed.series["mean"]),
@@ -154,11 +154,11 @@ def _process_side(
         cross = smoothed["lag_one_cov"] @ F.swapaxes(1, 2)
         return own(values, cov + sandwich(F, before_cov) - cross - cross.swapaxes(1, 2))
 
-    stepped, F = along(problem, settings, "f", before)
+    stepped, F = evaluate_at(problem, settings, "f", before)
     samples = {"em": disturbance(mean - stepped, F)}
     if free is not None:
         free_before = rows.lagged(free[0], smoothed.series["mean"])
-        F = along(problem, settings, "f", free_before)[1]
+        F = evaluate_at(problem, settings, "f", free_before)[1]
         drift = np.einsum("kij,kj->ki", F, wrap_columns(before - free_before, angles))
         samples["dsdt"] = disturbance(mean - free[0] - drift, F)
     correction, shrinkage = own(

@@ -18,11 +18,11 @@ _NEGLIGIBLE = 1e-8  # a variance, beside the one sized from the data
 _EXCESS = 1e4  # how far a parameter's prior variance may grow, if the data leave it open
 
 
-class Priors:
+class PassStart:
     """The start of a pass: of each series' state, and of the parameters that follow it."""
 
     def __init__(self, task: Task, problem: Problem, start: Settings, first: Array | None) -> None:
-        self.n = task.setup.description.n_states
+        self.n = task.plan.spec.n_states
         self.positions = task.unknowns.positions
         self.lengths = problem.rows.lengths
         self.x0, self.state_cov = start.x0, start.P0

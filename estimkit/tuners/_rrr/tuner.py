@@ -17,11 +17,11 @@ from estimkit.tuners._learner import Learner
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
 from estimkit.tuners._learning.track import require_linear_in_Q
 from estimkit.tuners._rrr.recipe import COSTS, Recipe, run_pass
-from estimkit.tuners._rrr.steps import NoiseSteps, Priors
+from estimkit.tuners._rrr.steps import NoiseSteps, PassStart
 
 _MATCHING = ("mohamed-schwarz", "myers-tapley")
 _PLAIN_PASSES = 2  # before any leap, while the parameters find their place
-_RETREATS = 4
+_MAX_FAILURES = 4
 _DRIFT = 10.0  # the loss of log-likelihood that shows Q and R to have slid past the answer
 
 
@@ -100,11 +100,11 @@ class RRR(Learner):
         self._check_limits()
         task = Task(self, estimator, rows, ("Q", "R", "params", "x0"))
         recipe = self._recipe(task)
-        augmented = task.estimator._setup(shape_of(rows), task.unknowns.positions)
+        augmented = task.estimator._plan(shape_of(rows), task.unknowns.positions)
 
         def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
             if start is None:
-                start = task.better_start(problem) if task.setup.Q is None else task.unknowns.start
+                start = task.better_start(problem) if task.plan.Q is None else task.unknowns.start
             iterates, converged = self._iterate(
                 task, Problem(augmented, problem.rows), recipe, start
             )
@@ -142,7 +142,7 @@ class RRR(Learner):
                 raise ValueError(
                     f'{name}_method={method!r} was given, but learn does not include "{name}".'
                 )
-        by_score = task.setup.system.noise is not None or task.setup.options.inflates
+        by_score = task.plan.lowered.noise is not None or task.plan.options.inflates
         if by_score and self.Q_method != "em":
             raise ValueError(
                 f'With a noise function, fading or risk, Q_method must be "em", not '
@@ -172,17 +172,17 @@ class RRR(Learner):
     def _iterate(
         self, task: Task, problem: Problem, recipe: Recipe, start: Settings
     ) -> tuple[list[_Iterate], bool]:
-        setup = task.setup
-        priors = Priors(task, problem, start, self._first_variances(task))
+        plan = task.plan
+        begin = PassStart(task, problem, start, self._first_variances(task))
         matching = self.Q_method in _MATCHING or self.R_method in _MATCHING
         steps = NoiseSteps(task, self.accelerate and not matching, matching)
-        x0_is_known = setup.x0 is not None and not task.unknowns.learns_x0
-        may_doubt = setup.P0 is None or setup.P0.any()
+        x0_is_known = plan.x0 is not None and not task.unknowns.learns_x0
+        may_doubt = plan.P0 is None or plan.P0.any()
         iterates: list[_Iterate] = []
-        noise, retreats = start, 0
+        noise, failures = start, 0
         with self._progress() as report:
             while len(iterates) < self.max_iter:
-                settings = priors.settings(noise)
+                settings = begin.settings(noise)
                 try:
                     sums = task.pooled(run_pass, problem, [settings], recipe)
                     noise, unrest = steps.take(
@@ -190,15 +190,15 @@ class RRR(Learner):
                     )
                 except INFEASIBLE:
                     # A prior too wide for the linearisation is the usual cause.
-                    retreats += 1
-                    if retreats > _RETREATS or not priors.positions:
+                    failures += 1
+                    if failures > _MAX_FAILURES or not begin.positions:
                         if iterates:
                             break
                         raise
-                    priors.variances = priors.variances / 100
+                    begin.variances = begin.variances / 100
                     continue
-                params, covariance = priors.pool(sums)
-                moved = np.abs(params - priors.params) / np.sqrt(covariance.diagonal() + 1e-300)
+                params, covariance = begin.pool(sums)
+                moved = np.abs(params - begin.params) / np.sqrt(covariance.diagonal() + 1e-300)
                 iterates.append(_record(task, start, settings, sums, params, covariance))
                 report(iterates[-1].log_likelihood)
                 done = len(iterates) > 1 and max(unrest, moved.max(initial=0)) <= self.tol
@@ -211,7 +211,7 @@ class RRR(Learner):
                     x0_is_known = done = False
                 if done:
                     return iterates, True
-                priors.advance(sums, params, covariance, x0_is_known, start.x0)
+                begin.advance(sums, params, covariance, x0_is_known, start.x0)
         return iterates, False
 
 
