@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from estimkit._compiler.native.struct import Matrix, Struct, Vector
-from estimkit._data.types import NO_INDICES, Array
+from estimkit._data.space import Space
+from estimkit._data.types import Array
 
 Body = Callable[[Array, Array, Array], Array]
 
@@ -35,4 +36,4 @@ class Definition(NamedTuple):
     now: Array
     params: Array
     jacobian: Body | None = None
-    angles: Array = NO_INDICES
+    space: Space | None = None  # of the result, if it is not flat

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimkit._compiler.call import Call, Definition
 from estimkit._compiler.native.struct import PROTOTYPE
-from estimkit._data.angles import wrap_columns
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 RAISED = 1  # the status of a callback whose function raised
@@ -24,10 +24,9 @@ def differences(
     steps = np.diag(_STEP * np.where(size > 0, size, 1.0))
     above, below = x + steps, x - steps
     body = definition.body
-    change = np.array(
-        [body(a, now, params) - body(b, now, params) for a, b in zip(above, below, strict=True)]
-    )
-    return wrap_columns(change, definition.angles).T / (above - below).diagonal()
+    ends = [np.array([body(each, now, params) for each in side]) for side in (above, below)]
+    change = (definition.space or Space(definition.n_out)).minus(*ends)
+    return change.T / (above - below).diagonal()
 
 
 class Callback:

@@ -14,9 +14,10 @@ def listing(names: Iterable[Any]) -> str:
     return ", ".join(repr(name) for name in names)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
+    return value
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -35,6 +35,7 @@ class ScaledFunction(PicklesFunctions):
 
     __rmul__ = __mul__
     __array_ufunc__ = None
+    ndim = 0
 
     def _identity(self) -> Any:
         return self.function, self.factor
@@ -103,6 +104,6 @@ def check_covariance(name: str, array: Array) -> Array:
     return symmetric
 
 
-def dense(covariance: Any) -> Any:
+def dense(covariance: Covariance | None) -> Any:
     """Some filters keep a diagonal covariance as a vector. Anything else is passed through."""
-    return np.diag(covariance) if np.ndim(covariance) == 1 else covariance
+    return np.diag(M) if isinstance(M := covariance, np.ndarray) and M.ndim == 1 else M

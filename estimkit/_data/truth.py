@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.checks import listing
 from estimkit._data.read import read_alongside
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.table import Table
 from estimkit._data.types import Array
 
@@ -19,10 +19,9 @@ class Truth(NamedTuple):
     values: Array
     columns: list[int]
 
-    def errors(self, mean: Array, angles: Array, rows: slice = slice(None)) -> Array:
+    def errors(self, mean: Array, space: Space, rows: slice = slice(None)) -> Array:
         """Estimate minus truth, for the states that have a truth."""
-        wrapped = [j for j, column in enumerate(self.columns) if column in angles]
-        return wrap_columns(mean[:, self.columns] - self.values[rows], wrapped)
+        return space.select(self.columns).minus(mean[:, self.columns], self.values[rows])
 
 
 def read_truth(y: Any, rows: Rows, state_names: Sequence[str]) -> Truth:

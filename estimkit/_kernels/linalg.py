@@ -117,17 +117,30 @@ def is_finite(a: Array) -> bool:
 
 
 @kernel
-def wrap(x: Array, angles: Array) -> None:
-    """Bring the listed entries into [-π, π]. One that is there already is unchanged."""
-    for i in range(len(angles)):
-        x[angles[i]] -= 2 * np.pi * np.floor(x[angles[i]] / (2 * np.pi) + 0.5)
+def remove_mean(A: Array, weights: Array, mean: Array) -> None:
+    """Take the weighted mean of the rows out of A, and leave it in `mean`."""
+    for j in range(len(mean)):
+        mean[j] = 0.0
+    for i in range(len(A)):
+        for j in range(len(mean)):
+            mean[j] += weights[i] * A[i, j]
+    subtract_from_rows(A, mean)
 
 
 @kernel
-def difference(out: Array, a: Array, b: Array, angles: Array) -> None:
-    for i in range(len(out)):
-        out[i] = a[i] - b[i]
-    wrap(out, angles)
+def subtract_from_rows(A: Array, v: Array) -> None:
+    for i in range(len(A)):
+        for j in range(len(v)):
+            A[i, j] -= v[j]
+
+
+@kernel
+def heaviest(weights: Array) -> int:
+    best = 0
+    for i in range(len(weights)):
+        if weights[i] > weights[best]:
+            best = i
+    return best
 
 
 @kernel

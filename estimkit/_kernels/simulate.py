@@ -6,8 +6,9 @@ from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import IntVector, Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.linalg import cholesky, copy_vector, dot, is_finite, wrap
+from estimkit._kernels.linalg import cholesky, copy_vector, dot, is_finite
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise
+from estimkit._kernels.space import plus
 from estimkit._kernels.status import BAD_MEASUREMENT, BAD_TRANSITION
 from estimkit._kernels.sweep import DT
 
@@ -20,19 +21,20 @@ class Simulation(Struct):
     x: Vector
     x_next: Vector
     z: Vector
-    state_angles: IntVector
-    angles: IntVector
+    state_space: IntVector
+    space: IntVector
     w: Vector  # standard normal draws
     v: Vector
+    step: Vector  # as long as either
     chol_Q: Matrix
     chol_R: Matrix
 
 
 @kernel
-def perturb(x: Array, chol: Array, draws: Array, angles: Array) -> None:
-    for i in range(len(x)):
-        x[i] += dot(chol[i], draws)
-    wrap(x, angles)
+def perturb(space: Array, x: Array, chol: Array, draws: Array, step: Array) -> None:
+    for i in range(len(chol)):
+        step[i] = dot(chol[i], draws)
+    plus(space, x, x, step)
 
 
 @Stage
@@ -45,7 +47,7 @@ def move(s: Simulation) -> int:
     if not is_finite(s.x_next):
         return BAD_TRANSITION
     cholesky(s.noise.step_Q, s.chol_Q)
-    perturb(s.x_next, s.chol_Q, s.w, s.state_angles)
+    perturb(s.state_space, s.x_next, s.chol_Q, s.w, s.step)
     copy_vector(s.x, s.x_next)
     return 0
 
@@ -56,5 +58,5 @@ def measure(s: Simulation) -> int:
     if status:
         return status
     cholesky(s.noise.R, s.chol_R)
-    perturb(s.z, s.chol_R, s.v, s.angles)
+    perturb(s.space, s.z, s.chol_R, s.v, s.step)
     return 0 if is_finite(s.z) else BAD_MEASUREMENT

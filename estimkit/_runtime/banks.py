@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import listing
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._kernels.banks import bank
 from estimkit._kernels.banks.mixture import Mixture, MixturePart
@@ -31,33 +32,33 @@ class BankPlan(Plan):
         super().__init__()
         self.members, self.options = list(members), options
         first = members[0]
-        self.shape, self.angle_measurements = first.shape, first.angle_measurements
+        self.shape, self.measurement_space = first.shape, first.measurement_space
         self.dt = first.dt
         self.state_names = tuple(dict.fromkeys(n for each in members for n in each.state_names))
-        angles = {each.state_names[a] for each in members for a in each.angle_states}
-        self.angle_states = np.flatnonzero([name in angles for name in self.state_names])
+        self.state_space = _joint_space(members, self.state_names)
         self.takes_inputs = any(each.takes_inputs for each in members)
         self.has_stacks = any(each.has_stacks for each in members)
         for i, member in enumerate(members):
-            self._check_member(f"estimators[{i}]", member, angles)
+            self._check_member(f"estimators[{i}]", member)
 
     def __reduce__(self) -> Any:
         return BankPlan, (self.members, self.options)
 
-    def _check_member(self, name: str, member: Plan, angles: set[str]) -> None:
+    def _check_member(self, name: str, member: Plan) -> None:
         unstamped = None if self.shape.stamped else 1.0
         if (member.dt or unstamped) != (self.dt or unstamped):
             raise ValueError(
                 f"{name} has dt={member.dt}, but estimators[0] has dt={self.dt}. Give every "
                 "model the same dt."
             )
-        own = {member.state_names[a] for a in member.angle_states}
-        if plain := sorted(angles.intersection(member.state_names) - own):
+        ours = self.state_space.select([self.state_names.index(n) for n in member.state_names])
+        if ours != member.state_space:
+            plain = np.array(member.state_names)[ours.is_curved != member.state_space.is_curved]
             raise ValueError(
-                f"{listing(plain)} is an angle in one model, but not in that of {name}. Add it "
-                "to angle_states there."
+                f"{listing(sorted(plain.tolist()))} is an angle in one model, but not in that of "
+                f"{name}. Add it to angle_states there."
             )
-        if not np.array_equal(member.angle_measurements, self.angle_measurements):
+        if member.measurement_space != self.measurement_space:
             raise ValueError(f"Give {name} the same angle_measurements as estimators[0].")
         if member.infinite_parts:
             raise ValueError(
@@ -105,6 +106,11 @@ class BankPlan(Plan):
                 ) from error
 
 
+def _joint_space(members: Sequence[Plan], names: tuple[str, ...]) -> Space:
+    places = ([names.index(name) for name in each.state_names] for each in members)
+    return Space.union(len(names), zip((each.state_space for each in members), places, strict=True))
+
+
 class BankEngine(Engine):
     def __init__(self, plan: BankPlan, clock: Clock) -> None:
         super().__init__(clock)
@@ -123,7 +129,7 @@ class BankEngine(Engine):
             prior=self._of_states(outputs, "predicted_"),
             posterior=self._of_states(outputs, ""),
             expected=self._mixture(
-                outputs, "measurement_", [range(m)] * len(engines), plan.angle_measurements
+                outputs, "measurement_", [range(m)] * len(engines), plan.measurement_space
             ),
             innovation=np.zeros(m),
             L=np.zeros((m, m)),
@@ -161,21 +167,24 @@ class BankEngine(Engine):
             self._wire_interaction(options.transition)
 
     def _mixture(
-        self, groups: list[dict[str, Array]], prefix: str, places: Any, angles: Array
+        self, groups: list[dict[str, Array]], prefix: str, places: Any, space: Space
     ) -> Mixture:
         parts = [MixturePart(x=each[f"{prefix}mean"], P=each[f"{prefix}cov"]) for each in groups]
         self._parts += parts
         places = np.array(places, dtype=np.int64)
-        n = places.shape[1]
+        size, n = space.size, space.n_dims
         return Mixture(
             parts=addresses(parts),
             places=places,
+            dims=np.array([space.dims_among(each) for each in places]),
             partial=(places < 0).any(),
-            angles=angles.astype(np.int64),
-            stand_in=MixturePart(x=np.zeros(n), P=np.zeros((n, n))),
-            x=np.zeros(n),
+            space=space.code,
+            stand_in=MixturePart(x=np.zeros(size), P=np.zeros((n, n))),
+            x=np.zeros(size),
             P=np.zeros((n, n)),
-            offset=np.zeros(n),
+            points=np.zeros((len(parts), size)),
+            deviations=np.zeros((len(parts), n)),
+            step=np.zeros(n),
         )
 
     def _of_states(
@@ -187,7 +196,7 @@ class BankEngine(Engine):
             [own.index(name) if name in own else -1 for name in whose.state_names]
             for own in (member.state_names for member in self.plan.members)
         ]
-        return self._mixture(groups, prefix, places, whose.angle_states)
+        return self._mixture(groups, prefix, places, whose.state_space)
 
     def _wire_interaction(self, transition: Array) -> None:
         states = [engine.state for engine in self.engines]

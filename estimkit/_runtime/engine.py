@@ -8,6 +8,7 @@ import numpy as np
 
 from estimkit._compiler.native.struct import Routine
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import INPUTS, Sweep
 from estimkit._runtime.wiring import RowValues, Steps
@@ -113,8 +114,8 @@ class Plan:
 
     shape: Shape
     state_names: tuple[str, ...]
-    angle_states: Array
-    angle_measurements: Array
+    state_space: Space
+    measurement_space: Space
     dt: float | None
     takes_inputs: bool
     has_stacks: bool

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import as_finite
-from estimkit._data.covariance import as_covariance, as_covariance_array
+from estimkit._data.covariance import Covariance, as_covariance, as_covariance_array
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
 from estimkit._runtime.start.starter import Starter
@@ -44,10 +44,7 @@ class ModelPlan(Plan):
         self.shape = lowered.shape
         self.spec = d = lowered.spec
         self.state_names = d.state_names
-        self.angle_states, self.angle_measurements = (
-            lowered.angle_states,
-            lowered.angle_measurements,
-        )
+        self.state_space, self.measurement_space = lowered.state_space, lowered.measurement_space
         self.dt, self.takes_inputs = d.dt, lowered.takes_inputs
 
         n, k = d.n_states, lowered.Q_form.size
@@ -83,14 +80,13 @@ class ModelPlan(Plan):
                 raise ValueError(
                     f"{name} is for {len(given)} series, but X has {problem.rows.n_series}."
                 )
-        settings = Settings(self.Q, self.R, self.x0, self.P0, self.spec.params.values)
-        if self.Q is None or self.R is None or self.x0 is None or self.P0 is None:
-            return self.complete(problem, settings)
-        return settings
+        return self.complete(problem, self.Q, self.R)
 
-    def complete(self, problem: Any, settings: Settings) -> Settings:
-        """With the default for each entry that is None."""
-        return Starter(self, problem).complete(settings)
+    def complete(self, problem: Any, Q: Covariance | None, R: Covariance | None) -> Settings:
+        """With the default for each of these, x0 and P0 that is None."""
+        if Q is None or R is None or self.x0 is None or self.P0 is None:
+            return Starter(self, problem).complete(Q, R, self.x0, self.P0)
+        return Settings(Q, R, self.x0, self.P0, self.spec.params.values)
 
     def part_of(self, settings: Settings, first: int, stop: int) -> Settings:
         x0, P0 = (

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from estimkit._runtime.engine import Engine, Plan
 from estimkit._runtime.timeline import End, first_rows, step_lengths
 from estimkit._runtime.wiring import RowValues, Steps
 
+PlanType = TypeVar("PlanType", bound=Plan, covariant=True)
 Arrays = dict[str, Array]
 Prepare = Callable[[Any], list[RowValues]]
 
@@ -38,15 +39,17 @@ class Pass:
         return self.rows[name]
 
 
-class Problem:
-    def __init__(self, plan: Plan, rows: Rows, end: End | None = None, live: bool = False) -> None:
+class Problem(Generic[PlanType]):
+    def __init__(
+        self, plan: PlanType, rows: Rows, end: End | None = None, live: bool = False
+    ) -> None:
         """With `live`, the rows only stand in for the start of a stream."""
         if rows.n_inputs and not plan.takes_inputs:
             raise ValueError(
                 "Inputs were given, but the model takes none. Name u as an argument of a model "
                 "function, or give a LinearModel its B."
             )
-        self.plan: Any = plan
+        self.plan = plan
         self.rows = rows
         self.live = live
         self.end = end and end.matching(rows)
@@ -64,7 +67,7 @@ class Problem:
     def step_lengths(self) -> Array:
         return step_lengths(self.rows, self.plan.dt, self.first)
 
-    def with_measurements(self, z: Array) -> "Problem":
+    def with_measurements(self, z: Array) -> Self:
         """The same problem, with the same start, on other measurements."""
         other = type(self)(self.plan, replace(self.rows, z=z), self.end)
         other.settings = self.settings

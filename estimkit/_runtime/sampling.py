@@ -10,6 +10,7 @@ import numpy as np
 
 from estimkit._data.covariance import as_covariance_array
 from estimkit._data.seeds import as_generator
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._kernels.sampling import cloud as clouds
 from estimkit._kernels.sampling import sampler
@@ -54,14 +55,15 @@ class OnDemand(Mapping[str, Array]):
         return len(self.entries)
 
 
-def new_cloud(points: Array, weights: Array, angles: Array, unbiased: bool, **fields: Any) -> Cloud:
-    count, size = points.shape
+def new_cloud(points: Array, weights: Array, space: Space, unbiased: bool, **fields: Any) -> Cloud:
+    count, size = len(points), space.n_dims
     cloud = Cloud(
         points=points,
         weights=weights,
-        angles=angles,
+        space=space.code,
         correction=count / (count - 1) if unbiased else 1.0,
-        **{name: np.zeros(size) for name in ("mean", "innovation", "variance", "offset")},
+        mean=np.zeros(space.size),
+        **{name: np.zeros(size) for name in ("innovation", "variance", "offset")},
         **{name: np.zeros((count, size)) for name in ("deviations", "weighted")},
         **fields,
     )
@@ -72,7 +74,7 @@ def new_cloud(points: Array, weights: Array, angles: Array, unbiased: bool, **fi
 def demand(cloud: Cloud, part: str) -> Array:
     """The buffer of one of a cloud's summaries, which from now on is computed at each row."""
     if part == "cov" and "cov" not in cloud.__dict__:
-        cloud.cov = np.zeros((len(cloud.mean),) * 2)
+        cloud.cov = np.zeros((len(cloud.variance),) * 2)
     cloud.level = max(cloud.level, _LEVELS[part])
     return getattr(cloud, part)
 
@@ -110,7 +112,7 @@ class SamplingEngine(Engine):
         self.even = np.full(count, 1 / count)
         weights, noise = self.even.copy(), wiring.connect_noise(x, x)
         expected = new_cloud(
-            images, self.even.copy(), lowered.angle_measurements, centred,
+            images, self.even.copy(), lowered.measurement_space, centred,
             noise=np.zeros_like(noise.R), target=np.zeros(m),
         )  # fmt: skip
         self.sampler = s = sampler.Sampler(
@@ -162,7 +164,7 @@ class SamplingEngine(Engine):
         )
 
     def cloud_of(self, points: Array, weights: Array) -> Cloud:
-        return new_cloud(points, weights, self.lowered.angle_states, self.centred)
+        return new_cloud(points, weights, self.lowered.state_space, self.centred)
 
     def summaries(self, prefix: str, cloud: Cloud) -> dict[str, Callable[[], Array]]:
         parts = {prefix + part: part for part in ("mean", "variance", "cov")}

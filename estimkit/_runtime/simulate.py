@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels import simulate
@@ -12,7 +11,7 @@ from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
-from estimkit._runtime.gaussian.engine import lower_factors
+from estimkit._runtime.gaussian.forms import lower_factors
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings, Wiring
 from estimkit.models._lowering.lowered import LoweredModel
@@ -32,10 +31,11 @@ class _Simulator(Engine):
             x=x,
             x_next=x_next,
             z=z,
-            state_angles=lowered.angle_states,
-            angles=lowered.angle_measurements,
+            state_space=lowered.state_space.code,
+            space=lowered.measurement_space.code,
             w=np.zeros(n),
             v=np.zeros(m),
+            step=np.zeros(max(n, m)),
             chol_Q=np.zeros((n, n)),
             chol_R=np.zeros((m, m)),
         )
@@ -65,7 +65,7 @@ def simulate_rows(
         spread = (
             np.sqrt(P0) * draws if P0.ndim == 2 else (lower_factors(P0) @ draws[..., None])[..., 0]
         )
-        starts = wrap_columns(starts + spread, lowered.angle_states)
+        starts = lowered.state_space.plus(starts, spread)
         tables += [
             (buffer, rng.standard_normal((rows.n_rows, len(buffer)))) for buffer in (s.w, s.v)
         ]

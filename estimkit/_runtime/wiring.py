@@ -23,10 +23,10 @@ RowValues = tuple[Array, Array]  # a buffer, and its value at each row
 class Settings:
     """The numbers that a tuner may change. x0 and P0 have one entry a series, or one for all."""
 
-    Q: Any
-    R: Any
-    x0: Any
-    P0: Any
+    Q: Covariance
+    R: Covariance
+    x0: Array
+    P0: Array
     params: Array
     first_series: int = 0  # the number of the first series, where they have been shared out
 

@@ -2,8 +2,6 @@
 
 from typing import Any, NoReturn
 
-import numpy as np
-
 from estimkit import filters
 from estimkit._runtime.problem import Problem
 from estimkit.baseline import _linearized as linearized
@@ -49,7 +47,7 @@ def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
     for name in _NOT_IN_FILTERPY:
         if (value := getattr(options, name)) != getattr(GaussianFilter, name):
             _refuse(f"{name}={value!r}")
-    if options.diffuse:
+    if plan.diffuse:
         _refuse('P0="diffuse"')
     if kind is linearized.HInfinityPeer and estimator.gamma is None:
         kind = linearized.KalmanPeer
@@ -64,7 +62,7 @@ def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
 def _check_ensemble(plan: Any) -> None:
     if plan.square_root or plan.inflation != 1:
         _refuse("ensemble filter with square_root or inflation")
-    if len(plan.angle_states) or len(plan.angle_measurements):
+    if not (plan.state_space.is_flat and plan.measurement_space.is_flat):
         _refuse("ensemble filter for angles")
     if plan.compact:
         _refuse("ensemble filter that avoids square matrices, as this large a model needs")
@@ -76,7 +74,7 @@ def _bank(estimator: Any, problem: Problem) -> BankPeer:
         _refuse(f'{name} with a floor or output="most_probable"')
     if len(plan.members) < 2 or any(m.state_names != plan.state_names for m in plan.members):
         _refuse(f"{name} but for two or more members with the same states")
-    if np.size(plan.angle_states):
+    if not plan.state_space.is_flat:
         _refuse(f"{name} that mixes angles")
     members = zip(estimator._members(), plan.members, problem.settings, strict=True)
     return BankPeer(plan, [_single(*each, problem) for each in members])

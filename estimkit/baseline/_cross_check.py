@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
-from estimkit._data.types import Array
+from estimkit._data.space import Space
 from estimkit.baseline._estimator import check_estimator
 from estimkit.baseline._run import Run
+from estimkit.filters._base.access import Access, working_filter
 from estimkit.filters._results.estimates import Estimates
 
 _FIELDS = ("mean", "cov", "smoothed_mean", "smoothed_cov")
@@ -67,17 +67,17 @@ def cross_check(estimator: Any, X: Any, *, u: Any = None, t: Any = None) -> Cros
     >>> ek.cross_check(kf, [1.1, 1.9, 3.2, 3.9]).largest < 1e-12
     True
     """
-    source = check_estimator(estimator)._filter()
+    source = working_filter(check_estimator(estimator))
     ours = source.filter(X, u=u, t=t)
-    run = Run(source, source._problem(X, u, t))
-    angles = run.problem.plan.angle_states
-    differences = _differences(ours, run.filtered(), "", angles)
+    run = Run(source, Access(source).problem(X, u, t))
+    space = run.problem.plan.state_space
+    differences = _differences(ours, run.filtered(), "", space)
     if not run.lacks_smoother():
-        differences += _differences(source.smooth(X, u=u, t=t), run.smoothed(), "smoothed_", angles)
+        differences += _differences(source.smooth(X, u=u, t=t), run.smoothed(), "smoothed_", space)
     return CrossCheck(run.peer.name, *differences)
 
 
-def _differences(ours: Estimates, theirs: Estimates, prefix: str, angles: Array) -> list[float]:
+def _differences(ours: Estimates, theirs: Estimates, prefix: str, space: Space) -> list[float]:
     (mean, cov), (other_mean, other_cov) = (
         (each._flat(f"{prefix}mean"), each._flat(f"{prefix}cov")) for each in (ours, theirs)
     )
@@ -87,6 +87,6 @@ def _differences(ours: Estimates, theirs: Estimates, prefix: str, angles: Array)
     std = np.sqrt(np.where(variance > 0, variance, np.where(before > 0, before, 1.0)))
     size = np.maximum(np.abs(mean).max(axis=0), std)
     return [
-        float(np.max(np.abs(wrap_columns(mean - other_mean, angles)) / size)),
+        float(np.max(np.abs(space.minus(mean, other_mean)) / size)),
         float(np.max(np.abs(cov - other_cov) / std[:, :, None] / std[:, None, :])),
     ]

@@ -12,13 +12,14 @@ from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.baseline._choose import make_peer
 from estimkit.baseline._run import Run
+from estimkit.filters._base.access import Access, is_estimator, working_filter
 from estimkit.filters._base.estimator import all_or_nothing
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.filters._results.estimates import Estimates
 
 
 def check_estimator(estimator: Any) -> Any:
-    if isinstance(estimator, type) or not hasattr(estimator, "_filter"):
+    if isinstance(estimator, type) or not is_estimator(estimator):
         advice = " Convert it with from_filterpy." * type(estimator).__module__.startswith(
             "filterpy"
         )
@@ -66,18 +67,20 @@ class FilterPyBaseline(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         return KalmanFilter() if self.estimator is None else check_estimator(self.estimator)
 
     def _source(self) -> Any:
-        return (self.estimator_ if hasattr(self, "estimator_") else self._given())._filter()
+        return working_filter(self.estimator_ if hasattr(self, "estimator_") else self._given())
 
     def _run(self, X: Any, u: Any, t: Any) -> Run:
         source = self._source()
-        return Run(source, source._problem(X, u, t))
+        return Run(source, Access(source).problem(X, u, t))
 
     def fit(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Self:
         """Fit a clone of `estimator`, and check that filterpy has its counterpart."""
         with all_or_nothing(self):
             self.estimator_ = clone(self._given()).fit(X, y, u=u, t=t)
             source = self._source()
-            self.filterpy_class_ = make_peer(source, source._problem_of(source._read(X, u, t))).name
+            self.filterpy_class_ = make_peer(
+                source, Access(source).problem(X, u, t, from_prior=True)
+            ).name
             for name in ("state_names_", "n_features_in_", "feature_names_in_"):
                 if hasattr(source, name):
                     setattr(self, name, getattr(source, name))
@@ -103,7 +106,7 @@ class FilterPyBaseline(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     def fit_transform(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Any:
         """Fit, and give the filtered means of the same data from their own start."""
         source = self.fit(X, y, u=u, t=t)._source()
-        return Run(source, source._problem_of(source._read(X, u, t))).filtered().mean
+        return Run(source, Access(source).problem(X, u, t, from_prior=True)).filtered().mean
 
     def score(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> float:
         """With true states `y`, the negative RMSE; without, the mean log-likelihood of a row."""
@@ -112,7 +115,7 @@ class FilterPyBaseline(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
             return run.log_likelihood / run.rows.n_rows
         plan = run.problem.plan
         truth = read_truth(y, run.rows, plan.state_names)
-        errors = truth.errors(run.filtered()._flat("mean"), plan.angle_states)
+        errors = truth.errors(run.filtered()._flat("mean"), plan.state_space)
         return -float(np.sqrt(np.nanmean(errors**2, axis=0)).mean())
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -122,6 +125,6 @@ class FilterPyBaseline(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        if hasattr(self.estimator, "_filter"):
+        if is_estimator(self.estimator):
             tags.requires_fit = get_tags(self.estimator).requires_fit
         return tags

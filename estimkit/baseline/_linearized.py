@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.types import Array
-from estimkit._runtime.gaussian.engine import lower_factors
+from estimkit._runtime.gaussian.forms import lower_factors
 from estimkit.baseline._peer import Belief, Peer, Update
 
 
@@ -108,7 +108,7 @@ class HInfinityPeer(KalmanPeer):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             self._bounded = HInfinityFilter(self.n, self.m, 0, self.plan.estimator.gamma**-2)
-        self._bounded.Q = np.diag(self.plan.extra)
+        self._bounded.Q = np.diag(self.plan.estimator._error_weights(self.plan))
         return super()._make()
 
     def pass_over(self) -> None:

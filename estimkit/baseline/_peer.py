@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Problem
 from estimkit.baseline._row_model import RowModel
@@ -62,7 +61,7 @@ class Peer:
 
     @property
     def belief(self) -> Belief:
-        return Belief(wrap_columns(self.filter.x.flatten(), self.plan.angle_states), self.filter.P)
+        return Belief(self.plan.state_space.normalize(self.filter.x.flatten()), self.filter.P)
 
     def believe(self, belief: Belief) -> None:
         self.filter.x, self.filter.P = belief.x.copy(), belief.P.copy()
@@ -95,11 +94,11 @@ class Peer:
         if not self.model.moves:
             return later
         x, P = self._smooth_step(before, prior, later)
-        return Belief(wrap_columns(x, self.plan.angle_states), P)
+        return Belief(self.plan.state_space.normalize(x), P)
 
     def state_residual(self, a: Array, b: Array) -> Array:
-        return wrap_columns(a - b, self.plan.angle_states)
+        return self.plan.state_space.minus(a, b)
 
     def residual_over(self, seen: Array) -> Callable[[Array, Array], Array]:
-        angles = np.flatnonzero(np.isin(seen, self.plan.angle_measurements))
-        return lambda a, b: wrap_columns((a - b).T, angles).T
+        space = self.plan.measurement_space.select(seen)
+        return lambda a, b: space.minus(a.T, b.T).T

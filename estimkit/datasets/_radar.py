@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.checks import check_count, check_flag, check_number
 from estimkit._data.seeds import as_generator
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit.models import ConstantVelocity, RadarSensor, polar_to_cartesian
 
@@ -87,7 +87,7 @@ def make_radar_track(
     accelerations = std * rng.standard_normal((*shape, 2)) @ [1, 1j]
     p, v = _fly(start, check_number("turn", turn), accelerations)
     exact = np.stack([np.abs(p), np.angle(p), (v * p.conj()).real / np.abs(p)], axis=-1)
-    measurements = wrap_columns(exact + _STD * rng.standard_normal(exact.shape), [1])
+    measurements = Space(3, [1]).normalize(exact + _STD * rng.standard_normal(exact.shape))
     R = np.diag(_STD**2)
     if check_flag("cartesian", cartesian):
         flat = measurements.reshape(-1, 3)

@@ -10,8 +10,9 @@ from estimkit._kernels.gaussian import staged
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.wiring import RowValues, Settings, Steps
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
+from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.models._base import locate
 
 
@@ -20,7 +21,7 @@ class _StagedEngine(GaussianEngine):
 
     def split(self, stages: Array) -> None:
         n, m = self.lowered.n_states, len(stages)
-        self._kept = [(buffer, buffer.copy()) for buffer in self.prior.named().values()]
+        self._kept = [(buffer, buffer.copy()) for buffer in self.transition.image.values()]
         self.staged = s = staged.Staged(
             gaussian=self.gaussian,
             update=self.update,
@@ -63,6 +64,14 @@ class CombinedKalmanFilter(GaussianFilter):
     second_stage : list of str or int, default=(-1,)
         The channels of the second stage. The last is a radar's range rate.
 
+    See Also
+    --------
+    ExtendedKalmanFilter : Updates on all channels at once.
+
+    References
+    ----------
+    Bizup and Brown, "The over-extended Kalman filter - don't use it!".
+
     Examples
     --------
     >>> import estimkit as ek
@@ -74,13 +83,16 @@ class CombinedKalmanFilter(GaussianFilter):
 
     def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse("outliers")
-        if plan.options.diffuse:
+        if plan.diffuse:
             raise ValueError('CombinedKalmanFilter does not take P0="diffuse".')
+        self._stages(plan)
+
+    def _stages(self, plan: GaussianPlan) -> Array:
         m = plan.lowered.n_channels
         second = locate("second_stage", self.second_stage, m, plan.shape.channel_names)
-        plan.extra = np.isin(np.arange(m), second).astype(np.int64)
+        return np.isin(np.arange(m), second).astype(np.int64)
 
     def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
-        engine = _StagedEngine(plan.lowered, plan.options, clock)
-        engine.split(plan.extra)
+        engine = _StagedEngine(plan, clock)
+        engine.split(self._stages(plan))
         return engine

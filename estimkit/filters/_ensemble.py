@@ -53,6 +53,14 @@ class EnsembleKalmanFilter(BaseFilter):
     random_state : int or numpy generator, optional
         An integer gives the same results on every call, whatever `n_jobs` is.
 
+    See Also
+    --------
+    ParticleFilter : For few states, of any distribution.
+
+    References
+    ----------
+    Evensen, *Data Assimilation: The Ensemble Kalman Filter*, 2009.
+
     Examples
     --------
     >>> import estimkit as ek

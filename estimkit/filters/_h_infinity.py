@@ -13,7 +13,9 @@ from estimkit._kernels.gaussian import inflation
 from estimkit._kernels.status import INFEASIBLE_GAMMA
 from estimkit._runtime.engine import Backward, Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan, check_weights
+from estimkit._runtime.gaussian.options import check_weights
+from estimkit._runtime.gaussian.plan import GaussianPlan
+from estimkit.filters._base.gaussian import GaussianFilter
 
 
 class _BoundedEngine(GaussianEngine):
@@ -60,6 +62,14 @@ class HInfinityFilter(GaussianFilter):
     error_weights : array of shape (n_states,), optional
         The diagonal of W. The default is the identity.
 
+    See Also
+    --------
+    RiskSensitiveCQKF : Widens the prediction instead.
+
+    References
+    ----------
+    Simon, *Optimal State Estimation*, 2006.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -72,19 +82,21 @@ class HInfinityFilter(GaussianFilter):
 
     def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse("square_root", "outliers", "smoother_iterations")
-        if plan.options.diffuse:
+        if plan.diffuse:
             raise ValueError('HInfinityFilter does not take P0="diffuse".')
         if self.gamma is not None:
             check_number("gamma", self.gamma, 0, ends="(]")
         elif self.error_weights is not None:
             raise ValueError("error_weights needs a gamma.")
-        plan.extra = check_weights(
-            "error_weights", self.error_weights, len(plan.state_names), plan.lowered.n_states
-        )
+        self._error_weights(plan)
+
+    def _error_weights(self, plan: GaussianPlan) -> Array:
+        n_own = plan.spec.state_space.n_dims
+        return check_weights("error_weights", self.error_weights, n_own, plan.lowered.n_states)
 
     def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
         if self.gamma is None:
             return super()._engine(plan, clock)
-        engine = _BoundedEngine(plan.lowered, plan.options, clock)
-        engine.impose(self.gamma, plan.extra)
+        engine = _BoundedEngine(plan, clock)
+        engine.impose(self.gamma, self._error_weights(plan))
         return engine

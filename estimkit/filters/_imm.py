@@ -47,6 +47,14 @@ class IMM(BaseBank):
     probabilities_, estimators_, backend_, state_names_, n_features_in_, feature_names_in_
         As for `MMAE`.
 
+    See Also
+    --------
+    MMAE : For a mode that does not change.
+
+    References
+    ----------
+    Bar-Shalom, Li and Kirubarajan, *Estimation with Applications to Tracking and Navigation*, 2001.
+
     Examples
     --------
     >>> import estimkit as ek

@@ -5,7 +5,8 @@ import numpy as np
 from estimkit._kernels.gaussian import information
 from estimkit._runtime.engine import Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
+from estimkit._runtime.gaussian.plan import GaussianPlan
+from estimkit.filters._base.gaussian import GaussianFilter
 
 
 class _InformationEngine(GaussianEngine):
@@ -34,6 +35,14 @@ class InformationFilter(GaussianFilter):
 
     It takes the arguments of `KalmanFilter`, except `square_root`.
 
+    See Also
+    --------
+    KalmanFilter : The same estimates, in covariance form.
+
+    References
+    ----------
+    Simon, *Optimal State Estimation*, 2006.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -44,8 +53,8 @@ class InformationFilter(GaussianFilter):
 
     def _check_plan(self, plan: GaussianPlan) -> None:
         self._refuse("square_root")
-        if plan.options.diffuse:
+        if plan.diffuse:
             raise ValueError('InformationFilter does not take P0="diffuse". KalmanFilter does.')
 
     def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
-        return _InformationEngine(plan.lowered, plan.options, clock)
+        return _InformationEngine(plan, clock)

@@ -1,6 +1,7 @@
 """The Kalman filter, and the extended one that linearises a model as it goes."""
 
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
+from estimkit._runtime.gaussian.plan import GaussianPlan
+from estimkit.filters._base.gaussian import GaussianFilter
 
 
 def require_linear(plan: GaussianPlan, instead: str) -> None:
@@ -75,6 +76,15 @@ class KalmanFilter(GaussianFilter):
     n_features_in_, feature_names_in_
         The columns of X, as in scikit-learn.
 
+    See Also
+    --------
+    ExtendedKalmanFilter : For a nonlinear model.
+    MaximumLikelihood : Learns Q and R.
+
+    References
+    ----------
+    Kalman, "A new approach to linear filtering and prediction problems", 1960.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -91,6 +101,14 @@ class ExtendedKalmanFilter(GaussianFilter):
     """The Kalman filter on a model's Jacobians, which are derived exactly.
 
     It takes the arguments of `KalmanFilter`.
+
+    See Also
+    --------
+    UnscentedKalmanFilter : For a model that bends within the error bars.
+
+    References
+    ----------
+    Simon, *Optimal State Estimation*, 2006.
 
     Examples
     --------

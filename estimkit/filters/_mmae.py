@@ -44,6 +44,14 @@ class MMAE(BaseBank):
     backend_, state_names_, n_features_in_, feature_names_in_
         As for `KalmanFilter`.
 
+    See Also
+    --------
+    IMM : For modes that switch.
+
+    References
+    ----------
+    Magill, "Optimal adaptive estimation of sampled stochastic processes", 1965.
+
     Examples
     --------
     >>> import estimkit as ek

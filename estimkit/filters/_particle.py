@@ -59,6 +59,15 @@ class ParticleFilter(BaseFilter):
     random_state : int or numpy generator, optional
         An integer gives the same results on every call, whatever `n_jobs` is.
 
+    See Also
+    --------
+    EnsembleKalmanFilter : For many states.
+
+    References
+    ----------
+    Gordon, Salmond and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian state estimation",
+    1993.
+
     Examples
     --------
     One wild measurement barely moves a filter that expects heavy tails:

@@ -9,8 +9,9 @@ from scipy import special
 
 from estimkit._data.checks import check_count, check_number
 from estimkit._data.types import Array
-from estimkit._runtime.gaussian.links import PointRule
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
+from estimkit._runtime.gaussian.plan import GaussianPlan
+from estimkit._runtime.gaussian.rules import PointRule
+from estimkit.filters._base.gaussian import GaussianFilter
 
 MAX_POINTS = 100_000
 
@@ -49,6 +50,14 @@ class UnscentedKalmanFilter(GaussianFilter):
         Extra weight on the centre in the covariance; 2 is best for a Gaussian.
     kappa : float, default=0.0
 
+    See Also
+    --------
+    CubatureKalmanFilter : Has nothing to set.
+
+    References
+    ----------
+    Wan and van der Merwe, "The unscented Kalman filter for nonlinear estimation", 2000.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -83,6 +92,14 @@ class CubatureKalmanFilter(GaussianFilter):
 
     It takes the arguments of `KalmanFilter`.
 
+    See Also
+    --------
+    CubatureQuadratureKalmanFilter : Uses several radii.
+
+    References
+    ----------
+    Arasaratnam and Haykin, "Cubature Kalman filters", 2009.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -107,6 +124,14 @@ class CubatureQuadratureKalmanFilter(GaussianFilter):
     ----------
     order : int, default=2
         The number of radii. Order 1 is the cubature filter.
+
+    See Also
+    --------
+    GaussHermiteKalmanFilter : Uses a full grid.
+
+    References
+    ----------
+    Bhaumik and Swati, "Cubature quadrature Kalman filter", 2013.
 
     Examples
     --------
@@ -136,6 +161,15 @@ class RiskSensitiveCQKF(CubatureQuadratureKalmanFilter):
     Give it `risk` (the paper's μ₁) or `risk_fraction`. With neither it is risk-neutral, since no
     one value suits every choice of units. Its arguments are `CubatureQuadratureKalmanFilter`'s.
 
+    See Also
+    --------
+    HInfinityFilter : Bounds the worst case.
+
+    References
+    ----------
+    Swati and Bhaumik, "Nonlinear estimation using risk sensitive formulation of cubature quadrature
+    Kalman filter".
+
     Examples
     --------
     >>> import estimkit as ek
@@ -156,6 +190,14 @@ class GaussHermiteKalmanFilter(GaussianFilter):
     order : int, default=3
         Points along each axis; exact for polynomials of degree ``2 * order - 1`` in each state.
         There are ``order ** n_states`` in all, and more than 100,000 are refused.
+
+    See Also
+    --------
+    CubatureKalmanFilter : For many states.
+
+    References
+    ----------
+    Ito and Xiong, "Gaussian filters for nonlinear filtering problems", 2000.
 
     Examples
     --------
@@ -188,6 +230,14 @@ class CentralDifferenceKalmanFilter(GaussianFilter):
     ----------
     interval : float, default=sqrt(3)
         How many deviations from the mean the differences reach. At least 1.
+
+    See Also
+    --------
+    UnscentedKalmanFilter : Weighs similar points otherwise.
+
+    References
+    ----------
+    Nørgaard, Poulsen and Ravn, "New developments in state estimation for nonlinear systems", 2000.
 
     Examples
     --------

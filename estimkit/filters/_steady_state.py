@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from estimkit._data.checks import as_finite
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels.gaussian import link as links
+from estimkit._kernels.gaussian import covariance
 from estimkit._kernels.noise import both_noises
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.engine import Backward, Clock
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import RowValues, Settings, Steps
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
+from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._kalman import require_linear
 from estimkit.models._base import Shape
 
@@ -32,11 +33,11 @@ class _SteadyEngine(GaussianEngine):
         link.held = np.zeros_like(link.Kt)
         cost = link.J.size * (len(link.x) + len(link.value)) * 2
         self.measurement.allow_conditioning(
-            links.condition_on_gain.bind_small(link, cost, J=self.measurement.known)
+            covariance.condition_on_gain.bind_small(link, cost, J=self.measurement.known)
         )
 
     def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
-        if 3 in (np.ndim(settings.Q), np.ndim(settings.R)):
+        if 3 in (settings.Q.ndim, settings.R.ndim):
             raise ValueError("A steady state needs a constant Q and R, not a per-step stack.")
         F, H, Q, R = self._matrices(settings)
         try:
@@ -87,8 +88,8 @@ def _steady_state(F: Array, H: Array, Q: Array, R: Array, K: Array | None) -> tu
 
 
 class _SteadyPlan(GaussianPlan):
-    def complete(self, problem: Problem, settings: Settings) -> Settings:
-        settings = super().complete(problem, settings)
+    def complete(self, problem: Problem, Q: Any, R: Any) -> Settings:
+        settings = super().complete(problem, Q, R)
         if self.P0 is not None:
             return settings
         return settings.but(P0=self.solve(settings)[1][None])
@@ -120,6 +121,14 @@ class SteadyStateKalmanFilter(GaussianFilter):
     ----------
     gain_ : array of shape (n_states, n_channels)
 
+    See Also
+    --------
+    KalmanFilter : Its gain follows the covariance.
+
+    References
+    ----------
+    Simon, *Optimal State Estimation*, 2006.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -150,7 +159,7 @@ class SteadyStateKalmanFilter(GaussianFilter):
             "risk_weights",
         )
         require_linear(plan, "ExtendedKalmanFilter")
-        if plan.options.diffuse or self.outliers == "downweight":
+        if plan.diffuse or self.outliers == "downweight":
             raise ValueError(
                 'A constant gain allows neither P0="diffuse" nor outliers="downweight".'
             )
@@ -158,20 +167,19 @@ class SteadyStateKalmanFilter(GaussianFilter):
             raise ValueError("A steady state needs a model and noise that do not change with time.")
         if plan.shape.stamped and plan.dt is None:
             raise ValueError("With time stamps, give the model the dt that the steady gain is for.")
-        if self.gain is not None:
-            gain, shape = (
-                as_finite("gain", self.gain),
-                (plan.lowered.n_states, plan.lowered.n_channels),
-            )
-            if gain.shape != shape and not (shape[1] == 1 and gain.size == shape[0]):
-                raise ValueError(
-                    f"gain has shape {gain.shape}, but (n_states, n_channels) is {shape}."
-                )
-            plan.extra = gain.reshape(shape)
+        self._given_gain(plan)
+
+    def _given_gain(self, plan: GaussianPlan) -> Array | None:
+        if self.gain is None:
+            return None
+        gain, shape = as_finite("gain", self.gain), (plan.lowered.n_states, plan.lowered.n_channels)
+        if gain.shape != shape and not (shape[1] == 1 and gain.size == shape[0]):
+            raise ValueError(f"gain has shape {gain.shape}, but (n_states, n_channels) is {shape}.")
+        return gain.reshape(shape)
 
     def _engine(self, plan: GaussianPlan, clock: Clock) -> GaussianEngine:
-        engine = _SteadyEngine(plan.lowered, plan.options, clock)
-        engine.given_gain = plan.extra
+        engine = _SteadyEngine(plan, clock)
+        engine.given_gain = self._given_gain(plan)
         return engine
 
     def _describe_fit(self, problem: Problem, result: Pass) -> None:

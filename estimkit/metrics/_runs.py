@@ -10,12 +10,13 @@ from estimkit._data.rows import Rows
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Pass, Problem
+from estimkit.filters._base.access import Access, is_estimator, working_filter
 
 
 def final_filter(estimator: Any, X: Any) -> tuple[Any, Any]:
     """The filter inside any tuners, searches and pipelines, and X as it reaches that filter."""
-    if hasattr(estimator, "_filter"):
-        return estimator._filter(), X
+    if is_estimator(estimator):
+        return working_filter(estimator), X
     if isinstance(estimator, Pipeline):
         return final_filter(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X)
     if hasattr(estimator, "best_estimator_"):
@@ -28,7 +29,7 @@ def final_filter(estimator: Any, X: Any) -> tuple[Any, Any]:
 
 def problem_of(estimator: Any, X: Any, u: Any, t: Any) -> Problem:
     estimator, X = final_filter(estimator, X)
-    return estimator._problem(X, u, t)
+    return Access(estimator).problem(X, u, t)
 
 
 def record(
@@ -61,8 +62,9 @@ def errors_of(problem: Problem, y: Any, with_cov: bool = False) -> Errors:
         raise ValueError("This metric needs the true states. Give them as y.")
     truth = read_truth(y, problem.rows, problem.plan.state_names)
     result = record(problem, ("mean", "cov")[: 1 + with_cov], "a filter that keeps a covariance")
-    errors = truth.errors(result["mean"], problem.plan.angle_states)
-    cov = result["cov"][:, truth.columns][:, :, truth.columns] if with_cov else None
+    errors = truth.errors(result["mean"], problem.plan.state_space)
+    dims = problem.plan.state_space.dims_of(truth.columns)
+    cov = result["cov"][:, dims][:, :, dims] if with_cov else None
     return Errors(errors, np.fmax.reduce(np.abs(truth.values), axis=0), cov)
 
 

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from estimkit._data.checks import as_finite, check_choice, check_flag, check_number, listing
 from estimkit._data.pickling import PicklesFunctions
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 _RESERVED = ("x", "u", "t", "dt", "Q", "R", "x0", "P0", "params")
@@ -73,7 +74,7 @@ class ModelSpec:
     continuous: bool
     hold: str
     noise: Callable[..., Any] | None
-    angle_states: Array
+    state_space: Space
     angle_measurements: Any
     substeps: int = 1
     f: Callable[..., Any] | None = None
@@ -88,6 +89,9 @@ class ModelSpec:
     @property
     def n_states(self) -> int:
         return len(self.state_names)
+
+    def measurement_space(self, m: int, names: Sequence[str] | None) -> Space:
+        return Space(m, locate("angle_measurements", self.angle_measurements, m, names))
 
 
 class Component(PicklesFunctions, BaseEstimator):
@@ -107,6 +111,7 @@ def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
     check_choice("hold", model.hold, ("current", "previous", "linear"))
     if model.noise is not None and not callable(model.noise):
         raise ValueError(f"noise must be a function noise(Q, x, dt), not {model.noise!r}.")
+    n = len(state_names)
     return {
         "state_names": state_names,
         "params": Params(model.params),
@@ -114,7 +119,7 @@ def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
         "continuous": check_flag("continuous", model.continuous),
         "hold": model.hold,
         "noise": model.noise,
-        "angle_states": locate("angle_states", model.angle_states, len(state_names), state_names),
+        "state_space": Space(n, locate("angle_states", model.angle_states, n, state_names)),
         "angle_measurements": model.angle_measurements,
     }
 

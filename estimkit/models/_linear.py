@@ -37,6 +37,10 @@ class LinearModel(BaseModel):
     continuous : bool, default=False
         Read the model as ``x' = F x + B u``, and step it by the exact matrix exponential.
 
+    See Also
+    --------
+    Model : A model as functions.
+
     Examples
     --------
     >>> import estimkit as ek

@@ -42,6 +42,10 @@ class Model(BaseModel):
     f_jacobian, h_jacobian : callable, optional
         The Jacobian of `f` or `h` with respect to the state, to use instead of the derived one.
 
+    See Also
+    --------
+    LinearModel : A model as matrices.
+
     Examples
     --------
     >>> import estimkit as ek

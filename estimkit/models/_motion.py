@@ -31,6 +31,10 @@ class RandomWalk(BaseModel):
     angle_states : list of str or int, default=()
         The channels that are angles in radians.
 
+    See Also
+    --------
+    ConstantVelocity : Adds a slope.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -55,7 +59,7 @@ class RandomWalk(BaseModel):
             dt=self.dt,
             angle_states=self.angle_states,
         )._describe(shape)
-        return replace(spec, angle_measurements=spec.angle_states.tolist())
+        return replace(spec, angle_measurements=np.flatnonzero(spec.state_space.is_curved))
 
 
 def _chain(order: int, dt: Any) -> Array:
@@ -175,6 +179,14 @@ class ConstantVelocity(_Kinematic):
         (n_dims, n_dims). "piecewise": the covariance of an acceleration that is constant over
         each step. None: the covariance of all the states, as for `Model`.
 
+    See Also
+    --------
+    CoordinatedTurn : For curved tracks.
+
+    References
+    ----------
+    Bar-Shalom, Li and Kirubarajan, *Estimation with Applications to Tracking and Navigation*, 2001.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -190,6 +202,14 @@ class ConstantAcceleration(_Kinematic):
     """Motion with random jerk. The states are x, y, ..., then vx, vy, ..., then ax, ay, ....
 
     It takes the arguments of `ConstantVelocity`, with `Q` describing the jerk.
+
+    See Also
+    --------
+    ConstantVelocity : One derivative fewer.
+
+    References
+    ----------
+    Bar-Shalom, Li and Kirubarajan, *Estimation with Applications to Tracking and Navigation*, 2001.
 
     Examples
     --------
@@ -219,6 +239,14 @@ class CoordinatedTurn(BaseModel):
     is that of straight motion, as is usual.
 
     `dt`, `sensor` and `noise` are as for `ConstantVelocity`.
+
+    See Also
+    --------
+    IMM : Mixes it with straight motion.
+
+    References
+    ----------
+    Bar-Shalom, Li and Kirubarajan, *Estimation with Applications to Tracking and Navigation*, 2001.
 
     Examples
     --------

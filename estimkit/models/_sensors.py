@@ -59,6 +59,10 @@ class RadarSensor(Sensor):
         filter - don't use it!", leaves out its terms in the position. Filters that use sigma
         points or particles take no Jacobian.
 
+    See Also
+    --------
+    polar_to_cartesian : Converts its readings to positions.
+
     Examples
     --------
     >>> import estimkit as ek

@@ -13,9 +13,11 @@ from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
 from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.wiring import RowValues
+from estimkit.filters._base.access import Access, is_tuner
 from estimkit.filters._base.estimator import all_or_nothing, is_fitted_name
-from estimkit.filters._base.gaussian import GaussianFilter, GaussianPlan
+from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.members import DrivesFilters
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.filters._results.estimates import Sample
@@ -40,7 +42,7 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
             working = copy.copy(self)
             if self._given() is not None:
                 working.estimator = starting_filter(self, X, y, u, t)
-            working._fit_rows(read_rows(X, u, t, self._roles()))
+            Access(working).fit(read_rows(X, u, t, self._roles()))
             self.__dict__.update({k: v for k, v in vars(working).items() if is_fitted_name(k)})
         return self
 
@@ -67,14 +69,14 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
     def _family(self) -> list[Any]:
         """This tuner, and the filter at the bottom of whatever it wraps."""
         inner = self.estimator
-        while hasattr(inner, "_works_on"):
+        while is_tuner(inner):
             inner = inner.estimator
         return [self, inner]
 
     def _lacks(self) -> str | None:
-        if hasattr(self.estimator, "_works_on"):
+        if is_tuner(self.estimator):
             return f"answer from {type(self.estimator).__name__}"
-        return self._start()._lacks()
+        return Access(self._start()).lacks
 
     def _identity(self) -> Any:
         own = [v for k, v in vars(self).items() if k[-1] != "_" and k != "estimator"]
@@ -91,7 +93,7 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
         )
 
     def _keep_best(self, rows: Rows, **params: Any) -> None:
-        self.best_estimator_ = best = self._with_best(self._start(), **params)._fit_rows(rows)
+        self.best_estimator_ = best = Access(self._with_best(self._start(), **params)).fit(rows)
         self.Q_, self.R_, self.x0_, self.P0_ = best.Q_, best.R_, best.x0_, best.P0_
 
     def sample(
@@ -117,7 +119,7 @@ class WrappingPlan(Plan):
         super().__init__()
         self.inner = inner
         self.shape, self.state_names, self.dt = inner.shape, inner.state_names, inner.dt
-        self.angle_states, self.angle_measurements = inner.angle_states, inner.angle_measurements
+        self.state_space, self.measurement_space = inner.state_space, inner.measurement_space
         self.takes_inputs, self.has_stacks = inner.takes_inputs, inner.has_stacks
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """What every tuner shares: cloning its filter, storing the result, and delegating to it."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -10,15 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from estimkit._data.errors import callers_level
 from estimkit._data.pickling import PicklesFunctions
-from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
-from estimkit._data.types import Array
+from estimkit.filters._base.access import Access, is_tuner
 from estimkit.filters._base.estimator import all_or_nothing
 from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.single import BaseFilter
 from estimkit.filters._kalman import KalmanFilter
-from estimkit.filters._results.estimates import Estimates, Forecast, Sample
-from estimkit.filters._stream.stream import Stream
 
 _COPIED = (
     "Q_",
@@ -30,6 +29,16 @@ _COPIED = (
     "n_features_in_",
     "feature_names_in_",
 )
+
+
+def _of_tuned_filter(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A tuner's method, with the signature of the filter's method that it calls."""
+
+    @functools.wraps(method)
+    def delegate(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self._working_filter(), method.__name__)(*args, **kwargs)
+
+    return delegate
 
 
 @dataclass(eq=False, repr=False)
@@ -56,9 +65,11 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
         """
         with all_or_nothing(self):
             estimator = starting_filter(self, X, y, u, t)
-            rows = read_rows(X, u, t, estimator._roles())
+            rows = Access(estimator).read_to_fit(X, u, t)
             self.best_params_ = self._tune(estimator, rows, self._target(X, y, u, t))
-            self.best_estimator_ = clone(estimator).set_params(**self.best_params_)._fit_rows(rows)
+            self.best_estimator_ = Access(clone(estimator).set_params(**self.best_params_)).fit(
+                rows
+            )
             for name in _COPIED:
                 if hasattr(self.best_estimator_, name) and not hasattr(self, name):
                     setattr(self, name, getattr(self.best_estimator_, name))
@@ -73,60 +84,18 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
                 stacklevel=callers_level(),
             )
 
-    def _filter(self) -> Any:
+    def _working_filter(self) -> Any:
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_
 
-    def filter(self, X: Any, *, u: Any = None, t: Any = None) -> Estimates:
-        """The tuned filter's `filter`."""
-        return self._filter().filter(X, u=u, t=t)
-
-    def smooth(self, X: Any, *, u: Any = None, t: Any = None, lag: int | None = None) -> Estimates:
-        """The tuned filter's `smooth`."""
-        return self._filter().smooth(X, u=u, t=t, lag=lag)
-
-    def predict(self, X: Any, *, u: Any = None, t: Any = None) -> Any:
-        """The tuned filter's `predict`."""
-        return self._filter().predict(X, u=u, t=t)
-
-    def score(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> float:
-        """The tuned filter's `score`."""
-        return self._filter().score(X, y, u=u, t=t)
-
-    def forecast(
-        self,
-        X: Any,
-        steps: int,
-        *,
-        u: Any = None,
-        t: Any = None,
-        u_future: Any = None,
-        t_future: Any = None,
-    ) -> Forecast:
-        """The tuned filter's `forecast`."""
-        return self._filter().forecast(X, steps, u=u, t=t, u_future=u_future, t_future=t_future)
-
-    def sample(
-        self,
-        n_steps: int,
-        *,
-        n_series: int | None = None,
-        u: Any = None,
-        t: Any = None,
-        random_state: Any = None,
-    ) -> Sample:
-        """The tuned filter's `sample`."""
-        return self._filter().sample(
-            n_steps, n_series=n_series, u=u, t=t, random_state=random_state
-        )
-
-    def stream(self, *, lag: int | None = None) -> Stream:
-        """The tuned filter's `stream`."""
-        return self._filter().stream(lag=lag)
-
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the states."""
-        return self._filter().get_feature_names_out(input_features)
+    filter = _of_tuned_filter(BaseFilter.filter)
+    smooth = _of_tuned_filter(BaseFilter.smooth)
+    predict = _of_tuned_filter(BaseFilter.predict)
+    score = _of_tuned_filter(BaseFilter.score)
+    forecast = _of_tuned_filter(BaseFilter.forecast)
+    sample = _of_tuned_filter(BaseFilter.sample)
+    stream = _of_tuned_filter(BaseFilter.stream)
+    get_feature_names_out = _of_tuned_filter(BaseFilter.get_feature_names_out)
 
     def transform(self, X: Any, *, u: Any = None, t: Any = None) -> Any:
         """The filtered means, as `predict` gives them, or as a frame after `set_output`."""
@@ -134,7 +103,8 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
 
     def fit_transform(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Any:
         """Fit, and give the filtered means of the same data from their own start."""
-        return self.fit(X, y, u=u, t=t)._filter()._means_from_prior(X, u, t)
+        tuned = Access(self.fit(X, y, u=u, t=t).best_estimator_)
+        return tuned.means(tuned.problem(X, u, t, from_prior=True))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -145,7 +115,7 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
 def starting_filter(tuner: Any, X: Any, y: Any, u: Any, t: Any) -> Any:
     """An unfitted clone of the tuner's filter. An inner tuner is fitted first, for its answer."""
     estimator = KalmanFilter() if tuner.estimator is None else tuner.estimator
-    if hasattr(estimator, "_works_on"):
+    if is_tuner(estimator):
         estimator = clone(estimator).fit(X, y, u=u, t=t).best_estimator_
     if not isinstance(estimator, tuner._works_on):
         needs = (

@@ -12,7 +12,7 @@ from estimkit._data.parallel import map_jobs
 from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
 from estimkit._data.types import Array
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learner import Learner
 from estimkit.tuners._learning.task import INFEASIBLE, Task
@@ -77,6 +77,14 @@ class MaximumLikelihood(Learner):
     n_iter_ : int
     converged_ : bool
 
+    See Also
+    --------
+    RRR : Carries the parameters as states.
+
+    References
+    ----------
+    Durbin and Koopman, *Time Series Analysis by State Space Methods*, 2012.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -101,7 +109,7 @@ class MaximumLikelihood(Learner):
             rng = as_generator(self.random_state)
 
         def search(
-            problem: Problem, start: Settings | None
+            problem: GaussianProblem, start: Settings | None
         ) -> tuple[Settings, tuple[FisherScoring, Optimum]]:
             scoring = FisherScoring(task, problem, unknowns, priors)
             first = unknowns.inside(start or task.better_start(problem))
@@ -200,7 +208,7 @@ def _entry_errors(structure: Any, std: Array) -> Any:
     )
 
 
-def _x0_errors(problem: Problem, settings: Settings, variances: Array) -> Array:
+def _x0_errors(problem: GaussianProblem, settings: Settings, variances: Array) -> Array:
     """Under the default prior, whose width is no belief of the user's, the smoother's errors."""
     if problem.plan.P0 is not None:
         return np.sqrt(variances)

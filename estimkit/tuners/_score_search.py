@@ -62,6 +62,10 @@ class ScoreSearch(Learner):
     best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, n_iter_, converged_
         As for `MaximumLikelihood`.
 
+    See Also
+    --------
+    MaximumLikelihood : Faster, where the score is the likelihood.
+
     Examples
     --------
     >>> import estimkit as ek

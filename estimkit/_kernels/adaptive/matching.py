@@ -18,7 +18,6 @@ from estimkit._kernels.linalg import (
     add_product,
     copy,
     copy_vector,
-    difference,
     dot,
     factor,
     multiply,
@@ -26,6 +25,7 @@ from estimkit._kernels.linalg import (
     solve,
 )
 from estimkit._kernels.noise import Noise
+from estimkit._kernels.space import minus
 from estimkit._kernels.sweep import DT
 
 _FALLING = 0.8  # a variance this far below its lowest so far means that the prior was still wide
@@ -392,7 +392,7 @@ def update_matching(s: Matching) -> int:
     if status:
         return status
     counts = not (was_wide(s) or (len(s.outlier) > 0 and s.outlier[0] != 0))
-    difference(s.shift, link.x_post, link.x, link.state_angles)
+    minus(link.state_space, s.shift, link.x_post, link.x)
     if len(s.Q.theta):
         if counts:
             sample_Q(s)

@@ -14,7 +14,8 @@ from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import IntMatrix, IntVector, Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian.recursion import Gaussian
-from estimkit._kernels.linalg import copy_vector, difference, dot
+from estimkit._kernels.linalg import copy_vector, dot
+from estimkit._kernels.space import entry_minus, minus
 from estimkit._kernels.sweep import T
 from estimkit._kernels.tape import load, save
 
@@ -108,18 +109,14 @@ def is_measured(z: Array) -> bool:
 @kernel
 def fit_quadratic(s: Window, f: WindowedFilter, j: int, first: int, count: int) -> None:
     """Channel j's basis, on the times at which it is measured, and its residuals about the fit."""
-    basis, rest, angles = f.basis[3 * j : 3 * j + 3], f.trend[j], f.gaussian.measurement.angles
-    is_angle = False
-    for a in range(len(angles)):
-        is_angle |= angles[a] == j
+    basis, rest, space = f.basis[3 * j : 3 * j + 3], f.trend[j], f.gaussian.measurement.space
     last, level, origin = np.nan, 0.0, 0.0
     for k in range(s.width):
         slot = (first + k) % s.width
         z = f.past_z[slot, j]
         if k < count and z == z:
             if last == last:
-                turns = np.floor((z - last) / (2 * np.pi) + 0.5) if is_angle else 0.0
-                level += z - last - 2 * np.pi * turns
+                level += entry_minus(space, j, z, last)
             else:
                 origin = f.past_now[slot, T]
             last, time = z, f.past_now[slot, T] - origin
@@ -166,7 +163,7 @@ def try_candidate(s: Window, f: WindowedFilter, first: int, count: int, candidat
             return status
         if k == 0 and s.chain >= BANK:
             save(f.bank, 2 * candidate + (first + 1) % 2)
-        difference(error, f.fitted, f.z, f.gaussian.measurement.angles)
+        minus(f.gaussian.measurement.space, error, f.fitted, f.z)
         for j in range(len(sums)):
             if f.z[j] == f.z[j]:
                 gap = error[j] + f.trend[j, k]

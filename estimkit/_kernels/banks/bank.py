@@ -8,17 +8,18 @@ from estimkit._compiler.native.intrinsics import caster, run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import IntMatrix, IntVector, Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.banks.mixture import Mixture, average_holders, heaviest, merge, normalize
+from estimkit._kernels.banks.mixture import Mixture, average_holders, merge, normalize
 from estimkit._kernels.linalg import (
     PIVOT_TOLERANCE,
     copy,
     copy_vector,
-    difference,
     factor,
     fill,
+    heaviest,
     multiply,
     whiten,
 )
+from estimkit._kernels.space import minus
 from estimkit._kernels.sweep import DT
 from estimkit._kernels.tape import load
 
@@ -131,7 +132,7 @@ def predict_bank(s: Bank) -> int:
 def compare_with_bank(s: Bank) -> None:
     """The innovation about the bank's own prediction, and its squared Mahalanobis length."""
     report(s, s.expected, s.log_prior)
-    difference(s.innovation, s.z, s.expected.x, s.expected.angles)
+    minus(s.expected.space, s.innovation, s.z, s.expected.x)
     residual, floor, inverse_pivots, whitened = s.work[0], s.work[1], s.work[2], s.work[3]
     for j in range(len(s.z)):
         seen = s.z[j] == s.z[j]

@@ -8,7 +8,8 @@ from estimkit._compiler.native.intrinsics import caster
 from estimkit._compiler.native.stage import kernel
 from estimkit._compiler.native.struct import IntMatrix, IntVector, Matrix, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.linalg import fill, mirror, wrap
+from estimkit._kernels.linalg import copy_vector, fill, heaviest, mirror
+from estimkit._kernels.space import mean, minus, plus
 
 
 class MixturePart(Struct):
@@ -21,12 +22,15 @@ class Mixture(Struct):
 
     parts: IntVector  # the address of each MixturePart
     places: IntMatrix  # for each part, where it keeps each entry of x, or -1
+    dims: IntMatrix  # and each row of P
     partial: int  # whether any place is -1
-    angles: IntVector
+    space: IntVector
     stand_in: MixturePart
     x: Vector
     P: Matrix
-    offset: Vector
+    points: Matrix
+    deviations: Matrix
+    step: Vector
 
 
 _part_at = caster(MixturePart)
@@ -48,56 +52,41 @@ def normalize(log_weights: Array, weights: Array) -> float:
 
 
 @kernel
-def heaviest(weights: Array) -> int:
-    best = 0
-    for i in range(len(weights)):
-        if weights[i] > weights[best]:
-            best = i
-    return best
-
-
-@kernel
-def entry(s: Mixture, i: int, a: int) -> float:
-    place = s.places[i, a]
-    return s.stand_in.x[a] if place < 0 else _part_at(s.parts[i]).x[place]
-
-
-@kernel
-def set_offset(s: Mixture, i: int) -> None:
-    for a in range(len(s.x)):
-        s.offset[a] = entry(s, i, a) - s.x[a]
-    wrap(s.offset, s.angles)
+def gather(s: Mixture, i: int, out: Array) -> None:
+    """Part i's mean."""
+    for a in range(len(out)):
+        place = s.places[i, a]
+        out[a] = s.stand_in.x[a] if place < 0 else _part_at(s.parts[i]).x[place]
 
 
 @kernel
 def merge(s: Mixture, weights: Array) -> None:
-    """x = Σ wᵢ xᵢ,  P = Σ wᵢ (Pᵢ + (xᵢ - x)(xᵢ - x)ᵀ). Angles go by the heaviest part's."""
-    x, P, offset, lead = s.x, s.P, s.offset, heaviest(weights)
-    for a in range(len(x)):
-        x[a] = entry(s, lead, a)
+    """x = Σ wᵢ xᵢ,  P = Σ wᵢ (Pᵢ + (xᵢ - x)(xᵢ - x)ᵀ)."""
+    P, lead = s.P, heaviest(weights)
     for i in range(len(weights)):
-        if weights[i] > 0.0:
-            for a in range(len(x)):
-                offset[a] = entry(s, i, a) - entry(s, lead, a)
-            wrap(offset, s.angles)
-            for a in range(len(x)):
-                x[a] += weights[i] * offset[a]
-    wrap(x, s.angles)
-
+        gather(s, i if weights[i] > 0.0 else lead, s.points[i])
+    copy_vector(s.x, s.points[lead])
+    mean(s.space, s.x, s.points, weights, s.deviations, s.step)
     fill(P, 0.0)
     for i in range(len(weights)):
         if weights[i] > 0.0:
-            set_offset(s, i)
-            own, places = _part_at(s.parts[i]).P, s.places[i]
-            for a in range(len(x)):
+            own, dims, offset = _part_at(s.parts[i]).P, s.dims[i], s.deviations[i]
+            for a in range(len(P)):
                 for b in range(a + 1):
                     spread = offset[a] * offset[b]
-                    if places[a] >= 0 and places[b] >= 0:
-                        spread += own[places[a], places[b]]
-                    elif places[a] < 0 and places[b] < 0:
+                    if dims[a] >= 0 and dims[b] >= 0:
+                        spread += own[dims[a], dims[b]]
+                    elif dims[a] < 0 and dims[b] < 0:
                         spread += s.stand_in.P[a, b]
                     P[a, b] += weights[i] * spread
     mirror(P)
+
+
+@kernel
+def weigh_holders(places: Array, log_weights: Array, weights: Array) -> None:
+    for i in range(len(weights)):
+        weights[i] = -np.inf if places[i] < 0 else max(log_weights[i], -1e300)
+    normalize(weights, weights)
 
 
 @kernel
@@ -105,19 +94,19 @@ def average_holders(s: Mixture, log_weights: Array, weights: Array) -> None:
     """Make the stand-in: each entry's mean and variance over the parts that have it."""
     x, P = s.stand_in.x, s.stand_in.P
     for a in range(len(x)):
-        for i in range(len(weights)):
-            weights[i] = -np.inf if s.places[i, a] < 0 else max(log_weights[i], -1e300)
-        normalize(weights, weights)
-        is_angle = False
-        for k in range(len(s.angles)):
-            is_angle |= s.angles[k] == a
-        lead = entry(s, heaviest(weights), a)
+        weigh_holders(s.places[:, a], log_weights, weights)
+        lead = heaviest(weights)
+        x[a] = _part_at(s.parts[lead]).x[s.places[lead, a]]
+    for i in range(len(weights)):
+        gather(s, i, s.points[i])
+        minus(s.space, s.deviations[i], s.points[i], x)
+    for a in range(len(P)):
+        weigh_holders(s.dims[:, a], log_weights, weights)
         shift = square = 0.0
         for i in range(len(weights)):
             if weights[i] > 0.0:
-                place, offset = s.places[i, a], entry(s, i, a) - lead
-                if is_angle:
-                    offset -= 2 * np.pi * np.floor(offset / (2 * np.pi) + 0.5)
+                dim, offset = s.dims[i, a], s.deviations[i, a]
                 shift += weights[i] * offset
-                square += weights[i] * (_part_at(s.parts[i]).P[place, place] + offset * offset)
-        x[a], P[a, a] = lead + shift, max(square - shift * shift, 0.0)
+                square += weights[i] * (_part_at(s.parts[i]).P[dim, dim] + offset * offset)
+        s.step[a], P[a, a] = shift, max(square - shift * shift, 0.0)
+    plus(s.space, x, x, s.step)

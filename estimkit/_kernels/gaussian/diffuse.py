@@ -13,9 +13,10 @@ import numpy as np
 
 from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
-from estimkit._compiler.native.struct import Matrix, Routine, Struct, Vector
+from estimkit._compiler.native.struct import Matrix, Routine, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.gaussian.link import Link, set_floors
+from estimkit._kernels.gaussian.covariance import CovarianceLink
+from estimkit._kernels.gaussian.link import set_floors
 from estimkit._kernels.linalg import (
     PIVOT_TOLERANCE,
     back_substitute,
@@ -30,14 +31,13 @@ from estimkit._kernels.linalg import (
 _CANCELLED = 1e-9  # a sum this small beside its terms is zero
 
 
-class Diffuse(Struct):
-    link: Link
-    spread: Routine
-    condition: Routine
-    P: Matrix  # these three are the infinite parts of the link's own
-    S: Matrix
-    P_post: Matrix
-    A: Matrix  # and these are their factors
+class DiffuseLink(CovarianceLink):
+    finite_spread: Routine
+    finite_condition: Routine
+    P_inf: Matrix
+    S_inf: Matrix
+    P_post_inf: Matrix
+    A: Matrix  # their factors
     JA: Matrix
     A_post: Matrix
 
@@ -53,8 +53,8 @@ def unless_cancelled(total: float, size: float) -> float:
 
 
 @Stage
-def spread_diffuse(s: Diffuse) -> int:
-    J, n_terms = s.link.J, len(s.A) if trace(s.P) > 0.0 else 0
+def spread_diffuse(s: DiffuseLink) -> int:
+    J, n_terms = s.J, len(s.A) if trace(s.P_inf) > 0.0 else 0
     for j in range(len(J)):
         for k in range(len(s.A)):
             total = size = 0.0
@@ -63,10 +63,10 @@ def spread_diffuse(s: Diffuse) -> int:
                 size += abs(J[j, i] * s.A[i, k])
             s.JA[j, k] = unless_cancelled(total, size)
     if n_terms:
-        multiply(s.S, s.JA, s.JA.T)
+        multiply(s.S_inf, s.JA, s.JA.T)
     else:
-        fill(s.S, 0.0)
-    return run(s.spread)
+        fill(s.S_inf, 0.0)
+    return run(s.finite_spread)
 
 
 @kernel
@@ -106,53 +106,52 @@ def eliminate(joint: Array, j: int, weights: Array) -> None:
 
 
 @kernel
-def weigh_entry(s: Diffuse, j: int) -> float:
+def weigh_entry(s: DiffuseLink, j: int) -> float:
     """Regress the later variables on entry j of y. Gives the variance used, or 0 to ignore it."""
-    link, A = s.link, s.infinite
-    p = gather(A, j) if link.observed[j] else -1
-    link.inverse_pivots[j] = 0.0
+    A = s.infinite
+    p = gather(A, j) if s.observed[j] else -1
+    s.inverse_pivots[j] = 0.0
     if p >= 0 and A[j, p] != 0.0:
         for i in range(j + 1, len(A)):
             s.weights[i], A[i, p] = A[i, p] / A[j, p], 0.0
-        link.floor[j] = np.inf  # no value of it can contradict the others
+        s.floor[j] = np.inf  # no value of it can contradict the others
         return A[j, p] ** 2
-    kept = s.finite[j, j] > link.floor[j]
+    kept = s.finite[j, j] > s.floor[j]
     if kept:
-        link.inverse_pivots[j] = 1.0 / s.finite[j, j]
+        s.inverse_pivots[j] = 1.0 / s.finite[j, j]
     for i in range(j + 1, len(A)):
-        s.weights[i] = s.finite[i, j] * link.inverse_pivots[j]
+        s.weights[i] = s.finite[i, j] * s.inverse_pivots[j]
     return s.finite[j, j] if kept else 0.0
 
 
 @Stage
-def condition_diffuse(s: Diffuse) -> int:
+def condition_diffuse(s: DiffuseLink) -> int:
     """One entry of y at a time, by its infinite variance if it has one and else by its finite."""
-    link = s.link
-    if not trace(s.P) > 0.0:
-        fill(s.P_post, 0.0)
+    if not trace(s.P_inf) > 0.0:
+        fill(s.P_post_inf, 0.0)
         fill(s.A_post, 0.0)
-        return run(s.condition)
-    m, n = link.J.shape
+        return run(s.finite_condition)
+    m, n = s.J.shape
     copy(s.infinite[:m], s.JA)
     copy(s.infinite[m:], s.A)
-    join(s.finite, link.S, link.JP, link.P)
-    set_floors(link, PIVOT_TOLERANCE)
-    link.log_det = link.rank = 0.0
+    join(s.finite, s.S, s.JP, s.P)
+    set_floors(s, PIVOT_TOLERANCE)
+    s.log_det = s.rank = 0.0
     for j in range(m):
         variance = weigh_entry(s, j)
         for i in range(j + 1, m):
-            link.L[i, j] = s.weights[i]
-        copy_vector(link.Kt[j], s.weights[m:])
+            s.L[i, j] = s.weights[i]
+        copy_vector(s.Kt[j], s.weights[m:])
         if variance > 0.0:
-            link.log_det += np.log(variance)
-            link.rank += 1.0
+            s.log_det += np.log(variance)
+            s.rank += 1.0
             eliminate(s.finite, j, s.weights)
-    back_substitute(link.L, link.Kt)
+    back_substitute(s.L, s.Kt)
     copy(s.A_post, s.infinite[m:])
-    multiply(s.P_post, s.A_post, s.A_post.T)
+    multiply(s.P_post_inf, s.A_post, s.A_post.T)
     for i in range(n):
         for k in range(i + 1):
-            link.P_post[i, k] = s.finite[m + i, m + k]
-        link.P_post[i, i] = max(link.P_post[i, i], 0.0)
-    mirror(link.P_post)
+            s.P_post[i, k] = s.finite[m + i, m + k]
+        s.P_post[i, i] = max(s.P_post[i, i], 0.0)
+    mirror(s.P_post)
     return 0

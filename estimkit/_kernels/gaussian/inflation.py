@@ -39,6 +39,7 @@ class Inflation(Struct):
     A: Matrix
     B: Matrix
     L: Matrix
+    Kt: Matrix
     zeros: Vector
     inverse_pivots: Vector
 
@@ -114,7 +115,7 @@ def bound_energy(s: Inflation) -> int:
     for i in range(len(s.A)):
         for j in range(len(s.A)):
             s.A[i, j] = (i == j) + 2 * s.risk * link.P_post[i, j] * s.root_weights[j] ** 2
-    copy(link.W, link.Kt)
-    multiply(link.Kt, link.W, s.A.T)
+    copy(s.Kt, link.Kt)
+    multiply(link.Kt, s.Kt, s.A.T)
     shift_mean(link)
     return 0

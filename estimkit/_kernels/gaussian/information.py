@@ -5,12 +5,12 @@ from __future__ import annotations
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.gaussian.link import Review, factor_noise, shift_mean
+from estimkit._kernels.gaussian.covariance import Review, factor_noise
+from estimkit._kernels.gaussian.link import shift_mean
 from estimkit._kernels.linalg import (
     PIVOT_TOLERANCE,
     add_product,
     copy,
-    difference,
     dot,
     factor,
     fill,
@@ -69,10 +69,9 @@ def correct_information(s: Information) -> int:
     """The NIS is the sum of the costs of the shift and of what it leaves."""
     link = s.link
     shift_mean(link)
-    difference(link.offset, link.x_post, link.x, link.state_angles)
     for j in range(len(s.left)):
         s.left[j] = link.residual[j] - dot(link.J[j], link.offset)
     link.nis = whiten(s.L, s.inverse_pivots, s.left, link.whitened)
-    for i in range(len(link.x)):
+    for i in range(len(link.P)):
         link.nis += link.offset[i] * dot(s.Y_prior[i], link.offset)
     return 0

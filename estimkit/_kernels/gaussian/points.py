@@ -8,13 +8,14 @@ from estimkit._compiler.native.struct import IntVector, Matrix, Routine, Scratch
 from estimkit._kernels.linalg import (
     add_product,
     copy,
-    difference,
+    copy_vector,
     leading_cholesky,
     mirror,
     multiply,
     select,
     subtract_row,
 )
+from estimkit._kernels.space import mean, plus
 
 
 class Points(Struct):
@@ -31,7 +32,8 @@ class Points(Struct):
 
     points: Matrix
     images: Matrix
-    angles: IntVector
+    state_space: IntVector
+    space: IntVector  # of the images
     value: Vector
     J: Matrix
     given: Matrix
@@ -40,7 +42,9 @@ class Points(Struct):
     draw: Routine
     evaluate: Routine
     regress: Routine
+    offsets: Scratch
     deviations: Scratch
+    step: Scratch  # one row
     weighted: Scratch
     slope_t: Scratch
 
@@ -54,29 +58,10 @@ def transform(s: Points) -> int:
 def draw(s: Points) -> int:
     if not s.factored:
         leading_cholesky(s.P, s.chol_P, s.width)
-    multiply(s.points, s.unit, s.chol_P.T)
+    multiply(s.offsets, s.unit, s.chol_P.T)
     for p in range(len(s.points)):
-        for i in range(len(s.x)):
-            s.points[p, i] += s.x[i]
+        plus(s.state_space, s.points[p], s.x, s.offsets[p])
     return 0
-
-
-@kernel
-def centre(s: Points) -> None:
-    """The weighted mean. Measuring from the first image keeps angles on one branch."""
-    images, deviations, mean = s.images, s.deviations, s.value
-    for j in range(len(mean)):
-        mean[j] = 0.0
-    for p in range(len(images)):
-        row, weight = deviations[p], s.mean_weights[p]
-        difference(row, images[p], images[0], s.angles)
-        for j in range(len(mean)):
-            mean[j] += weight * row[j]
-    for p in range(len(images)):
-        for j in range(len(mean)):
-            deviations[p, j] -= mean[j]
-    for j in range(len(mean)):
-        mean[j] += images[0, j]
 
 
 @kernel
@@ -104,7 +89,8 @@ def unwhiten(s: Points) -> None:
 @Stage
 def regress(s: Points) -> int:
     """Fit images ≈ value + slope unit. Then J = slope chol_P⁻¹, and the rest joins the noise."""
-    centre(s)
+    copy_vector(s.value, s.images[0])
+    mean(s.space, s.value, s.images, s.mean_weights, s.deviations, s.step[0])
     weigh(s)
     multiply(s.slope_t, s.unit.T, s.weighted)
     add_product(s.deviations, s.unit, s.slope_t, -1.0)
@@ -113,7 +99,7 @@ def regress(s: Points) -> int:
         # second difference. Its weight of (h² - 1) / h⁴ is shared between the two points.
         h_squared = 0.5 / s.mean_weights[1]
         for p in range(len(s.images) - 1, -1, -1):
-            for j in range(len(s.value)):
+            for j in range(len(s.J)):
                 s.deviations[p, j] -= s.deviations[0, j]
                 s.weighted[p, j] = s.deviations[p, j] * (h_squared - 1.0) / (2 * h_squared**2)
     else:

@@ -12,11 +12,11 @@ from estimkit._kernels.linalg import (
     LOG_2PI,
     copy,
     copy_vector,
-    difference,
     is_finite,
     trace,
 )
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise
+from estimkit._kernels.space import minus
 from estimkit._kernels.status import (
     BAD_MEASUREMENT,
     BAD_TRANSITION,
@@ -97,7 +97,7 @@ def predict(s: Gaussian) -> int:
 def compare(s: Gaussian) -> int:
     """The residual of the row, with zeros where it is missing; gives the number observed."""
     link, n_observed = s.measurement, 0
-    difference(link.residual, s.z, link.value, link.angles)
+    minus(link.space, link.residual, s.z, link.value)
     for j in range(len(s.z)):
         s.innovation[j] = link.residual[j]
         if s.z[j] == s.z[j]:
@@ -107,7 +107,7 @@ def compare(s: Gaussian) -> int:
             link.observed[j] = link.residual[j] = 0.0
             if not (is_finite(link.J[j]) and np.isfinite(link.noise[j, j])):
                 # A sensor that is not reporting may be undefined here.
-                for i in range(len(link.x)):
+                for i in range(len(link.P)):
                     link.J[j, i] = 0.0
                 for i in range(len(s.z)):
                     link.noise[i, j] = link.noise[j, i] = link.given[i, j]

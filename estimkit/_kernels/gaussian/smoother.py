@@ -10,11 +10,11 @@ from estimkit._kernels.linalg import (
     add_product,
     copy,
     copy_vector,
-    difference,
     mirror,
     multiply,
     select,
 )
+from estimkit._kernels.space import minus
 from estimkit._kernels.sweep import DT
 
 
@@ -61,7 +61,7 @@ def smooth_step(s: Smoother) -> int:
     status = advance(gaussian) or run(s.replay)
     if status:
         return status
-    difference(link.residual, s.x, link.value, link.angles)
+    minus(link.space, link.residual, s.x, link.value)
     if not gaussian.settled:
         run(link.condition)
         status = run(s.prune)

@@ -7,11 +7,12 @@ import numpy as np
 from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Routine, Struct
-from estimkit._kernels.linalg import copy, copy_vector, difference, fill, scale, wrap
-from estimkit._kernels.sampling.cloud import Cloud, remove_mean, summarize
+from estimkit._kernels.linalg import copy, copy_vector, fill, remove_mean, scale
+from estimkit._kernels.sampling.cloud import Cloud, summarize
 from estimkit._kernels.sampling.normal import decorrelate, draw_independent, prepare
 from estimkit._kernels.sampling.regression import Regression, find_rounding
 from estimkit._kernels.sampling.sampler import Sampler, all_finite, moves
+from estimkit._kernels.space import minus, plus, plus_rows
 from estimkit._kernels.status import OVERFLOW
 
 
@@ -35,10 +36,8 @@ def predict(s: Ensemble) -> int:
         copy(origins, sampler.points)
         if s.updated and s.inflation != 1.0:
             run(cloud.centre)
-            for i in range(len(origins)):
-                for j in range(origins.shape[1]):
-                    origins[i, j] += (s.inflation - 1.0) * deviations[i, j]
-                wrap(origins[i], cloud.angles)
+            scale(sampler.draws, deviations, s.inflation - 1.0)
+            plus_rows(cloud.space, origins, origins, sampler.draws)
         s.updated = 0
         status = run(sampler.move)
         if status:
@@ -65,13 +64,12 @@ def _set_residuals(s: Ensemble) -> None:
 @kernel
 def _shift_members(s: Ensemble) -> None:
     members, cloud, analysis = s.sampler.points, s.sampler.prior, s.analysis
+    if not s.square_root:
+        plus_rows(cloud.space, members, members, analysis.shifts)
+        return
     for i in range(len(members)):
-        for j in range(members.shape[1]):
-            if s.square_root:
-                members[i, j] = cloud.mean[j] + analysis.shifts[0, j] + analysis.shrunk[i, j]
-            else:
-                members[i, j] += analysis.shifts[i, j]
-        wrap(members[i], cloud.angles)
+        plus(cloud.space, members[i], cloud.mean, analysis.shifts[0])
+    plus_rows(cloud.space, members, members, analysis.shrunk)
 
 
 @Stage
@@ -142,7 +140,7 @@ def start_members(s: EnsembleSmoother) -> int:
 def smooth_step_members(s: EnsembleSmoother) -> int:
     """Regress the members before the step on those after it, which smoothing has shifted."""
     ensemble, sampler, regression = s.ensemble, s.ensemble.sampler, s.regression
-    members, residuals, angles = s.earlier.points, regression.residuals, s.earlier.angles
+    members, residuals, space = s.earlier.points, regression.residuals, s.earlier.space
     run(sampler.populate)
     copy(s.smoothed.points, members)
     summarize(s.smoothed)
@@ -151,13 +149,10 @@ def smooth_step_members(s: EnsembleSmoother) -> int:
         run(s.forecast.centre)
         find_rounding(regression.rounding, s.forecast.mean, regression.Y)
         for i in range(len(members)):
-            difference(residuals[i], members[i], s.forecast.points[i], angles)
+            minus(space, residuals[i], members[i], s.forecast.points[i])
         if ensemble.updated:  # inflation is added doubt, not a closer tie between the two rows
             scale(residuals, residuals, 1.0 / ensemble.inflation)
         run(s.regress)
-        for i in range(len(members)):
-            for j in range(members.shape[1]):
-                members[i, j] = sampler.points[i, j] + regression.shifts[i, j]
-            wrap(members[i], angles)
+        plus_rows(space, members, sampler.points, regression.shifts)
         summarize(s.earlier)
     return 0

@@ -8,11 +8,12 @@ from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import IntVector, Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.linalg import copy, copy_vector, difference, dot
+from estimkit._kernels.linalg import copy, copy_vector, dot
 from estimkit._kernels.sampling.cloud import Cloud, summarize
 from estimkit._kernels.sampling.draws import RandomSource, random_bits, uniform
 from estimkit._kernels.sampling.normal import log_density, prepare
 from estimkit._kernels.sampling.sampler import Sampler, moves
+from estimkit._kernels.space import minus
 from estimkit._kernels.status import BAD_LIKELIHOOD, NO_LIKELY_PARTICLE
 
 
@@ -71,7 +72,7 @@ def predict(s: Particles) -> int:
 def weigh_normally(s: Particles) -> int:
     """The density of N(h(x), R) at z."""
     sampler, residual, log_likelihoods = s.sampler, s.residual, s.log_likelihoods
-    z, images, angles = sampler.z, sampler.expected.points, sampler.expected.angles
+    z, images, space = sampler.z, sampler.expected.points, sampler.expected.space
     for i in range(len(images)):
         if sampler.R_of_state:
             copy_vector(sampler.x, sampler.points[i])
@@ -80,7 +81,7 @@ def weigh_normally(s: Particles) -> int:
                 return status
         if sampler.R_of_state or i == 0:
             prepare(sampler.sensor, sampler.noise.R)
-        difference(residual, z, images[i], angles)
+        minus(space, residual, z, images[i])
         log_likelihoods[i] = log_density(sampler.sensor, residual, z)
     return 0
 
@@ -94,7 +95,7 @@ def weigh_by_function(s: Particles) -> int:
         row = s.arguments[i]
         copy_vector(row[:n], sampler.points[i])
         copy_vector(row[n : n + len(z)], z)
-        difference(row[n + len(z) :], z, expected.points[i], expected.angles)
+        minus(expected.space, row[n + len(z) :], z, expected.points[i])
     status = run(s.likelihood)
     if status:
         return status
@@ -190,7 +191,7 @@ def _log_transition(s: Tracks, parent: int, x: Array) -> float:
     if sampler.Q_of_state and not s.status:
         copy_vector(sampler.x, sampler.points[parent])
         s.status = run(sampler.Q_at)
-    difference(s.gap, x, s.moved[parent], s.earlier.angles)
+    minus(s.earlier.space, s.gap, x, s.moved[parent])
     return log_density(sampler.process, s.gap, x)
 
 

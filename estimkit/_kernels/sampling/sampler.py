@@ -6,11 +6,12 @@ from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.linalg import add, copy_vector, is_finite, scale, wrap
+from estimkit._kernels.linalg import add, copy_vector, is_finite, remove_mean, scale
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise
-from estimkit._kernels.sampling.cloud import Cloud, remove_mean, summarize
+from estimkit._kernels.sampling.cloud import Cloud, summarize
 from estimkit._kernels.sampling.draws import RandomSource
 from estimkit._kernels.sampling.normal import Normal, draw, mask, prepare
+from estimkit._kernels.space import plus_rows
 from estimkit._kernels.status import BAD_MEASUREMENT, BAD_TRANSITION
 from estimkit._kernels.sweep import DT
 
@@ -66,13 +67,9 @@ def all_finite(A: Array) -> bool:
 
 @kernel
 def _add_draws(s: Sampler) -> None:
-    points, angles = s.points, s.prior.angles
     if s.centred:
         remove_mean(s.draws, s.weights, s.prior.offset)
-    add(points, s.draws, 1.0)
-    if len(angles):
-        for i in range(len(points)):
-            wrap(points[i], angles)
+    plus_rows(s.prior.space, s.points, s.points, s.draws)
 
 
 @Stage

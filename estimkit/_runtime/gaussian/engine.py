@@ -1,13 +1,11 @@
 """The Gaussian recursion, wired to a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from estimkit._compiler.native.struct import Routine
 from estimkit._data.covariance import as_covariance_array
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
@@ -17,69 +15,66 @@ from estimkit._kernels.gaussian import (
     outliers,
     recursion,
     smoother,
-    square_root,
 )
-from estimkit._kernels.gaussian.link import Review, review
-from estimkit._kernels.linalg import cholesky
+from estimkit._kernels.gaussian.covariance import Review, review
 from estimkit._kernels.status import INFEASIBLE_RISK
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Backward, Clock, Engine
 from estimkit._runtime.failures import explain
-from estimkit._runtime.gaussian.links import Belief, Joint, PointRule
+from estimkit._runtime.gaussian.forms import Belief, CovarianceForm, Form
 from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
-from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap
 
+if TYPE_CHECKING:
+    from estimkit._runtime.gaussian.plan import GaussianPlan
+
 _ZERO, _ONE = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
-
-
-@dataclass(frozen=True)
-class Options:
-    """A Gaussian filter's own arguments, checked."""
-
-    rule: PointRule | None
-    square_root: bool
-    diffuse: bool
-    iterations: int
-    smoother_iterations: int
-    fading: float
-    risk: float
-    risk_fraction: float
-    risk_weights: Array
-    outliers: str | None
-    outlier_level: float
-    max_rejections: int
-
-    @property
-    def inflates(self) -> bool:
-        return self.fading != 1 or self.risk > 0 or self.risk_fraction > 0
 
 
 class GaussianEngine(Engine):
     may_settle = True
 
-    def __init__(self, lowered: LoweredModel, options: Options, clock: Clock) -> None:
+    def __init__(self, plan: "GaussianPlan", clock: Clock) -> None:
         super().__init__(clock)
-        self.lowered, self.options = lowered, options
-        self.wiring = wiring = Wiring(lowered, clock.now)
-        n, m = lowered.n_states, lowered.n_channels
-        self.posterior, self.prior, self.before, self.expected = (
-            Belief(size, options.square_root, options.diffuse) for size in (n, n, n, m)
-        )
-        noise = wiring.connect_noise(self.posterior.x, self.prior.x)
+        self.lowered = lowered = plan.lowered
+        self.options = options = plan.options
+        self.wiring = Wiring(lowered, clock.now)
+        self._backward: Backward | None = None
+        self.screen: outliers.Screen | None = None
         widened = options.inflates or options.outliers is not None
-        angles = lowered.angle_states
-        self.transition = Joint(
-            wiring.f, self.posterior, self.prior, self.before, noise.step_Q, (angles, angles),
-            options.rule, shifted=options.smoother_iterations > 1, widened=widened, scores=False,
-        )  # fmt: skip
-        self.measurement = Joint(
-            wiring.h, self.prior, self.expected, self.posterior, noise.R,
-            (angles, lowered.angle_measurements), options.rule,
-            shifted=max(options.iterations, options.smoother_iterations) > 1,
-            widened=False, scores=True,
-        )  # fmt: skip
-        self.state, self.pending = self.posterior.named(), self.prior.named("predicted_")
+        self._wire_links(plan, widened)
+        self._wire_recursion()
+        if plan.diffuse:
+            self.state["fresh"] = self.gaussian.view("fresh")
+        if widened:
+            self._wire_inflation()
+        self.wire_update()
+        plain = plan.form is CovarianceForm and plan.rule is None and not widened
+        self.invariant = self.may_settle and plain and lowered.is_invariant()
+        self.shares_gains = (
+            self.invariant
+            and all(isinstance(each, LinearMap) for each in (lowered.f, lowered.h))
+            and all(each.is_flat for each in (plan.state_space, plan.measurement_space))
+        )
+
+    def _wire_links(self, plan: "GaussianPlan", widened: bool) -> None:
+        form, wiring, options = plan.form, self.wiring, self.options
+        posterior, prior, before = (Belief(plan.state_space, form) for _ in range(3))
+        expected = Belief(plan.measurement_space, form)
+        noise = wiring.connect_noise(posterior["mean"], prior["mean"])
+        shifted = options.smoother_iterations > 1
+        self.transition = form(
+            wiring.f, (posterior, prior, before), noise.step_Q, plan.rule, shifted, widened
+        )
+        shifted |= options.iterations > 1
+        self.measurement = form(
+            wiring.h, (prior, expected, posterior), noise.R, plan.rule, shifted, scores=True
+        )
+        self.state, self.pending = dict(posterior), prior.named("predicted_")
+        self.refresh = self.transition.refresh
+
+    def _wire_recursion(self) -> None:
+        clock, noise, lowered = self.clock, self.wiring.noise, self.lowered
         link = self.measurement.link
         self.gaussian = s = recursion.Gaussian(
             now=clock.now,
@@ -88,17 +83,17 @@ class GaussianEngine(Engine):
             transition=self.transition.link,
             measurement=link,
             prior=tape(zip(self.pending.values(), self.state.values(), strict=True)),
-            innovation=np.zeros(m),
+            innovation=np.zeros(len(link.S)),
             stands_still=lowered.stands_still,
-            iterations=options.iterations,
-            P_last=np.zeros((n, n)),
+            iterations=self.options.iterations,
+            P_last=np.zeros_like(link.P),
         )
         s.review = review.bind(Review(**self.review_fields()))
         self.predict, self.update = recursion.predict.bind(s), recursion.update.bind(s)
         self.outputs = {
             **self.state,
             **self.pending,
-            **self.expected.named("measurement_"),
+            **self.measurement.image.named("measurement_"),
             "innovation": s.innovation,
             "gain_transposed": link.Kt,
             "nis": link.view("nis"),
@@ -113,27 +108,6 @@ class GaussianEngine(Engine):
         }
         self.pending["moved"] = s.view("moved")
         self.resets = [(s.view("settled"), _ZERO)]
-        self._backward: Backward | None = None
-        self.screen: outliers.Screen | None = None
-        if options.diffuse:
-            self.state["fresh"] = s.view("fresh")
-        if self.transition.root is not None:
-            self.refresh = square_root.factor_state.bind(self.transition.root)
-        if widened:
-            self._wire_inflation()
-        self.wire_update()
-        self.invariant = (
-            self.may_settle
-            and options.rule is None
-            and not (widened or options.square_root or options.diffuse)
-            and lowered.is_invariant()
-        )
-        self.shares_gains = (
-            self.invariant
-            and isinstance(lowered.f, LinearMap)
-            and isinstance(lowered.h, LinearMap)
-            and not (len(angles) or len(lowered.angle_measurements))
-        )
 
     def wire_update(self) -> None:
         """A hook for filters whose update is not the usual one."""
@@ -149,10 +123,11 @@ class GaussianEngine(Engine):
             "inverse_pivots": np.zeros(m),
         }
 
-    def new_inflation(self, joint: Joint, **fields: Any) -> inflation.Inflation:
+    def new_inflation(self, form: Form, **fields: Any) -> inflation.Inflation:
         n = self.lowered.n_states
         return inflation.Inflation(
-            link=joint.link,
+            link=form.link,
+            Kt=np.zeros_like(form.link.Kt),
             zeros=np.zeros(n),
             inverse_pivots=np.zeros(n),
             **{name: np.zeros((n, n)) for name in ("extra", "A", "B", "L")},
@@ -168,11 +143,7 @@ class GaussianEngine(Engine):
             risk_fraction=options.risk_fraction,
             root_weights=np.sqrt(options.risk_weights),
         )
-        if (root := self.transition.root) is None:
-            s.widen = inflation.widen.bind(s)
-        else:
-            root.extra = s.extra
-            s.widen = square_root.widen_root.bind(root)
+        s.widen = self.transition.widen(s)
         if options.inflates:
             self.gaussian.inflate = inflation.inflate.bind(s)
         if options.outliers is not None:
@@ -192,17 +163,13 @@ class GaussianEngine(Engine):
     def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         tables = self.wiring.load(settings, steps)
         s = self.gaussian
-        s.invariant = self.invariant and np.ndim(settings.Q) < 3 and np.ndim(settings.R) < 3
+        s.invariant = self.invariant and settings.Q.ndim < 3 and settings.R.ndim < 3
         s.anchored = s.settled = 0
         return tables
 
     def initial(self, settings: Settings) -> dict[str, Array]:
         values = {"mean": settings.x0, "cov": settings.P0, "streak": _ZERO, "fresh": _ONE}
-        if self.options.square_root:
-            values["chol_cov"] = lower_factors(settings.P0)
-        if self.options.diffuse:
-            values["diffuse_cov"] = values["diffuse_factor"] = np.eye(self.lowered.n_states)[None]
-        return values
+        return values | self.transition.initial(settings.P0)
 
     def backward(self) -> Backward:
         if self._backward is None:
@@ -210,43 +177,27 @@ class GaussianEngine(Engine):
             self.transition.allow_conditioning()
             s = smoother.Smoother(
                 gaussian=self.gaussian,
-                x=np.zeros(n),
+                x=np.zeros_like(link.x),
                 x_before=link.x_post,
                 Gt=link.Kt,
                 P_left=link.P_post,
                 **{name: np.zeros((n, n)) for name in ("P", "P_before", "lag_one", "P_filtered")},
             )
-            start = self._wire_smoother(s)
+            pruning = near_singular.NearSingular(link=link, P=s.P, direction=np.zeros(n))
+            s.prune = near_singular.drop_near_singular.bind(pruning)
             if self.screen is not None:
                 s.replay = outliers.replay_boost.bind(self.screen)
             self._backward = Backward(
-                start,
+                self.transition.wire_smoother(s, pruning),
                 smoother.smooth_step.bind(s),
-                filtered=tuple(self.posterior.named()),
+                filtered=tuple(self.transition.source),
                 replayed=("moved",) if self.screen is None else ("moved", "boost"),
                 outputs={"smoothed_mean": s.x, "smoothed_cov": s.P, "lag_one_cov": s.lag_one},
                 first={"mean": s.x_before, "cov": s.P_before},
             )
-            if self.before.infinite is not None:
-                self._backward.outputs["left_diffuse_cov"] = self.before.infinite
+            if "diffuse_cov" in self.state:
+                self._backward.outputs["left_diffuse_cov"] = link.P_post_inf
         return self._backward
-
-    def _wire_smoother(self, s: smoother.Smoother) -> Routine:
-        """Choose the smoother's routines for the filter's form, and give the one that starts it."""
-        n, root, start = len(s.x), self.transition.root, smoother.start_smoothing.bind(s)
-        pruning = near_singular.NearSingular(
-            link=self.transition.link, share=near_singular.NEGLIGIBLE, P=s.P, direction=np.zeros(n)
-        )
-        s.prune = near_singular.drop_near_singular.bind(pruning)
-        if self.prior.infinite is not None:
-            pruning.infinite = self.prior.infinite
-        if root is None:
-            s.blend = smoother.blend.bind_small(s, 1.5 * n**3)
-            return start
-        rooted = square_root.RootSmoother(smoother=s, root=root, start=start, chol=np.zeros((n, n)))
-        pruning.share, pruning.chol_P = near_singular.NEGLIGIBLE_ROOT, rooted.chol
-        s.blend = square_root.blend_root.bind(rooted)
-        return square_root.start_root_smoothing.bind(rooted)
 
     def failure(self, status: int, where: str) -> BaseException:
         if status == INFEASIBLE_RISK:
@@ -268,15 +219,3 @@ class GaussianEngine(Engine):
             noise.R[...], noise.R_function, s.invariant = saved
 
         return restore
-
-
-def lower_factors(covariances: Array) -> Array:
-    """Cholesky factors of a stack of covariances, some of which may be singular."""
-    try:
-        return np.linalg.cholesky(covariances)
-    except np.linalg.LinAlgError:
-        factors = np.zeros_like(covariances)
-        with np.errstate(all="ignore"):
-            for P, chol in zip(covariances, factors, strict=True):
-                cholesky(P, chol)
-        return factors

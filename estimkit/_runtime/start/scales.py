@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 _SAMPLE = 20_000  # rows
 
 
-def channel_roughness(rows: Rows, angles: Array) -> Array:
+def channel_roughness(rows: Rows, space: Space) -> Array:
     """A rough noise variance for each channel, from second differences. Offsets do not enter."""
     count = min(rows.n_rows, _SAMPLE)
     series = np.searchsorted(rows.starts, np.arange(count), side="right")
@@ -17,7 +17,7 @@ def channel_roughness(rows: Rows, angles: Array) -> Array:
     for j in range(rows.n_channels):
         seen = np.flatnonzero(~np.isnan(rows.z[:count, j]))
         joined = np.diff(series[seen]) == 0
-        first = wrap_columns(np.diff(rows.z[seen, j])[:, None], [0] * (j in angles))[:, 0]
+        first = space.changes(j, rows.z[seen, j])
         second = np.diff(first)[joined[1:] & joined[:-1]]
         slope = np.mean(first[joined] ** 2) if joined.any() else 0.0
         curvature = np.mean(second**2) / 6 if len(second) else slope / 2

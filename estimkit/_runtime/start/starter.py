@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
-from estimkit._data.covariance import ScaledFunction
+from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.start.scales import channel_roughness, state_variances
@@ -28,30 +27,28 @@ class Starter:
         compact = ("Q", "R") if plan.compact else ()
         self.wiring = Wiring(self.lowered, np.zeros(self.lowered.n_now), compact)
         self.large = plan.compact and self.n > _LARGE
+        self.params = plan.spec.params.values
         self._roughness: Array | None = None
 
     @property
     def roughness(self) -> Array:
         if self._roughness is None:
-            self._roughness = channel_roughness(self.rows, self.lowered.angle_measurements)
+            self._roughness = channel_roughness(self.rows, self.lowered.measurement_space)
         return self._roughness
 
-    def complete(self, settings: Settings) -> Settings:
-        self.params = settings.params
+    def complete(
+        self, Q: Covariance | None, R: Covariance | None, x0: Array | None, P0: Array | None
+    ) -> Settings:
         self._visit(0)
         try:
-            if settings.x0 is None:
-                settings = settings.but(x0=self._first_states())
-            if settings.R is None:
-                settings = settings.but(R=self._as_covariance(self.roughness))
-            if settings.Q is None:
-                settings = settings.but(Q=self._first_Q(settings.x0[0]))
-            if settings.P0 is None:
-                settings = settings.but(P0=self._wide_priors(settings))
+            x0 = self._first_states() if x0 is None else x0
+            R = self._as_covariance(self.roughness) if R is None else R
+            Q = self._first_Q(x0[0]) if Q is None else Q
+            P0 = self._wide_priors(Q, R, x0) if P0 is None else P0
         except Exception as error:
             error.add_note("This happened at row 0, while finding starting values for the filter.")
             raise
-        return settings
+        return Settings(Q, R, x0, P0, self.params)
 
     def _as_covariance(self, variances: Array) -> Array:
         return variances if self.plan.compact else np.diag(variances)
@@ -99,11 +96,11 @@ class Starter:
         """Gauss-Newton from near the origin, and from further out if that fails."""
         seen = ~np.isnan(z)
         size = np.abs(z[seen]) + (np.abs(z[seen]).max() or 1.0) * 1e-3
-        size[np.isin(np.flatnonzero(seen), self.lowered.angle_measurements)] = 1.0
+        size[self.lowered.measurement_space.is_curved[seen]] = 1.0
 
         def misfit(x: Array) -> tuple[float, Array, Array]:
             value, H = self._slope(self.wiring.h, x)
-            residual = wrap_columns(z - value, self.lowered.angle_measurements)[seen] / size
+            residual = self.lowered.measurement_space.minus(z, value)[seen] / size
             return float(residual @ residual), residual, H[seen] / size[:, None]
 
         best, lowest, error = None, np.inf, None
@@ -121,7 +118,7 @@ class Starter:
                 break
         if best is None and error is not None:
             raise error
-        return np.zeros(self.n) if best is None else wrap_columns(best, self.lowered.angle_states)
+        return np.zeros(self.n) if best is None else self.lowered.state_space.normalize(best)
 
     def _state_variances(self, x: Array, channel_variances: Array) -> Array:
         if self.large:
@@ -138,8 +135,7 @@ class Starter:
                 np.isnan(variances), state_variances(F, H, channel_variances), variances
             )
         variances[np.isnan(variances)] = 1.0
-        variances[self.lowered.angle_states] = np.minimum(variances[self.lowered.angle_states], 0.1)
-        return variances
+        return np.minimum(variances, np.where(self.lowered.state_space.is_curved, 0.1, np.inf))
 
     def _step_noise(self, Q: Any, x: Array) -> Array:
         """The diagonal of the covariance that Q adds in the visited step."""
@@ -168,32 +164,29 @@ class Starter:
             sizes = np.where(effects > 0, target / effects, np.inf).min(axis=1)
         return np.diag(np.where(np.isfinite(sizes), sizes, 1.0))
 
-    def _wide_priors(self, settings: Settings) -> Array:
+    def _wide_priors(self, Q: Covariance, R: Covariance, x0: Array) -> Array:
         """They follow from Q and R, not from the data, so a series never depends on later rows."""
         linear = self.large or self.lowered.is_linear()
-        same = (
-            (linear or len(settings.x0) == 1) and self.rows.t is None and not self.plan.has_stacks
-        )
+        same = (linear or len(x0) == 1) and self.rows.t is None and not self.plan.has_stacks
         priors = []
         for series in range(1 if same else self.rows.n_series):
             self._visit(series)
-            x = settings.x0[series if len(settings.x0) > 1 else 0]
-            std = np.sqrt(self._noise_scale(settings, x))
+            x = x0[series if len(x0) > 1 else 0]
+            std = np.sqrt(self._noise_scale(Q, R, x))
             reach = _WIDTHS[0] if linear else self._linear_reach(x, std)
             std = std * np.minimum(reach, self.plan.widest_prior)
-            # Wider than this, and the sigma points of an angle would pass each other.
-            angles = self.lowered.angle_states
-            std[angles] = np.minimum(std[angles], np.pi / 2 / np.sqrt(self.n + 2))
+            # Wider than this, and the sigma points on a circle would pass each other.
+            curved = self.lowered.state_space.is_curved
+            std[curved] = np.minimum(std[curved], np.pi / 2 / np.sqrt(self.n + 2))
             priors.append(self._as_covariance(std**2))
         return np.array(priors)
 
-    def _noise_scale(self, settings: Settings, x: Array) -> Array:
-        R = settings.R
+    def _noise_scale(self, Q: Covariance, R: Covariance, x: Array) -> Array:
         if isinstance(R, ScaledFunction):
             R = self._call("R", R, x).reshape(self.m, self.m)
         R = R[self.row % len(R)] if R.ndim == 3 else R
         channels = np.nan_to_num(R if R.ndim == 1 else R.diagonal())
-        step = np.nan_to_num(self._step_noise(settings.Q, x))
+        step = np.nan_to_num(self._step_noise(Q, x))
         if not self.large:
             channels = channels + self._slope(self.wiring.h, x)[1] ** 2 @ step
         if not (channels > 0).all():
@@ -209,11 +202,11 @@ class Starter:
             with np.errstate(all="ignore"):
                 moved = self.wiring.f.evaluate(points, jacobian=True)
                 images = self.wiring.h.evaluate(moved, jacobian=True)
-                for values, angles in (
-                    (moved, self.lowered.angle_states),
-                    (images, self.lowered.angle_measurements),
+                for values, space in (
+                    (moved, self.lowered.state_space),
+                    (images, self.lowered.measurement_space),
                 ):
-                    up, down = np.split(wrap_columns(values[1:] - values[0], angles), 2)
+                    up, down = np.split(space.minus(values[1:], values[0]), 2)
                     # Each output is weighed by how far the narrowest width moves it.
                     unit = np.abs(up[-self.n :]).max(axis=0) + 1e-300
                     bend, change = (

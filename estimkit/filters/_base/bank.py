@@ -15,6 +15,7 @@ from estimkit._data.types import Array, Column
 from estimkit._runtime.banks import BankOptions, BankPlan
 from estimkit._runtime.engine import Plan
 from estimkit._runtime.problem import Pass, Problem
+from estimkit.filters._base.access import is_tuner
 from estimkit.filters._base.estimator import StateEstimator
 from estimkit.filters._base.members import DrivesFilters
 from estimkit.models._base import Shape
@@ -42,7 +43,7 @@ class BaseBank(DrivesFilters):
         if not isinstance(given, list | tuple) or not given:
             raise ValueError(f"estimators must be a list of filters, not {given!r}.")
         for i, each in enumerate(given):
-            if hasattr(each, "_works_on"):
+            if is_tuner(each):
                 raise ValueError(
                     f"estimators[{i}] is a tuner, {type(each).__name__}. Fit it, and give its "
                     "best_estimator_."

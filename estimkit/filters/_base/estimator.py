@@ -79,7 +79,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
     def _describe_fit(self, problem: Problem, result: Pass) -> None:
         """Set the other fitted attributes. `result` is the pass that `fit` has made."""
 
-    def _filter(self) -> "StateEstimator":
+    def _working_filter(self) -> "StateEstimator":
         """The estimator that does the work. A tuner gives its tuned filter."""
         return self
 
@@ -208,10 +208,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Any:
         """Fit, and give the filtered means of the same data from their own start."""
-        return self.fit(X, y, u=u, t=t)._means_from_prior(X, u, t)
-
-    def _means_from_prior(self, X: Any, u: Any, t: Any) -> Any:
-        return self._means(self._problem_of(self._read(X, u, t)))
+        return self.fit(X, y, u=u, t=t)._means(self._problem_of(self._read(X, u, t)))
 
     def score(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> float:
         """With true states `y`, the negative RMSE; without, the mean log-likelihood of a row.
@@ -228,7 +225,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         truth = read_truth(y, problem.rows, problem.plan.state_names)
         squares, counts = np.zeros((2, len(truth.columns)))
         for span, mean in problem.blocks("mean"):
-            errors = truth.errors(mean, problem.plan.angle_states, span)
+            errors = truth.errors(mean, problem.plan.state_space, span)
             squares += np.nansum(errors**2, axis=0)
             counts += np.sum(~np.isnan(errors), axis=0)
         return -float(np.mean(np.sqrt(squares / counts)))

@@ -10,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 
 from estimkit._data.checks import as_finite, listing
 from estimkit._data.covariance import ScaledFunction
+from estimkit.filters._base.access import is_tuner
 from estimkit.filters._base.bank import BaseBank
 from estimkit.filters._base.single import BaseFilter, as_shown
 from estimkit.filters._saving.format import Record, read_document, write_document
@@ -43,7 +44,7 @@ def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
     >>> folder.cleanup()
     """
     path = _as_path(path, "save_settings(estimator, path)")
-    if hasattr(estimator, "_works_on"):  # a tuner
+    if is_tuner(estimator):  # a tuner
         _require_fit(estimator)
         estimator = estimator.best_estimator_
     _require_filter(estimator, "Give the filter or tuner in it, such as its best_estimator_.")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from sklearn.pipeline import Pipeline
 
+from estimkit.filters._base.access import is_estimator
 from estimkit.models._base import Params
 
 _FLAT = 0.01  # an eigenvalue of the correlations; for two parameters, a correlation of 0.99
@@ -13,7 +14,7 @@ _FLAT = 0.01  # an eigenvalue of the correlations; for two parameters, a correla
 
 def inseparable_params(tuner: Any) -> list[tuple[str, ...]]:
     """Groups that can trade off against each other. One alone has no effect on the data."""
-    while not hasattr(tuner, "_filter"):
+    while not is_estimator(tuner):
         tuner = tuner[-1] if isinstance(tuner, Pipeline) else tuner.best_estimator_
     if not getattr(tuner, "params_", None) or not hasattr(tuner, "params_corr_"):
         return []

@@ -10,6 +10,7 @@ from estimkit._data.rows import Rows
 from estimkit._data.truth import Truth, read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Pass, Problem
+from estimkit.filters._base.access import Access
 from estimkit.metrics._consistency import _distances
 from estimkit.metrics._diagnose import advice as advise
 from estimkit.metrics._diagnose import innovations
@@ -68,10 +69,10 @@ def diagnose(
     """
     alpha = check_number("alpha", alpha, 0, 1, "()")
     worker, X = final_filter(estimator, X)
-    problem = worker._problem(X, u, t)
+    problem = Access(worker).problem(X, u, t)
     rows, plan = problem.rows, problem.plan
     truth = None if y is None else read_truth(y, rows, plan.state_names)
-    result, normal = _run(problem, truth, worker._n_jobs())
+    result, normal = _run(problem, truth, Access(worker).n_jobs)
 
     names = _channel_names(rows)
     scores, discounted = _normalised_innovations(problem, result)
@@ -217,7 +218,7 @@ def _check_truth(
     plan, columns = problem.plan, truth.columns
     cov = result["cov"][:, np.array(columns)[:, None], columns]
     variances = cov.diagonal(axis1=1, axis2=2)
-    errors = truth.errors(result["mean"], plan.angle_states)
+    errors = truth.errors(result["mean"], plan.state_space)
     scores = normalised_errors(errors, variances, np.fmax.reduce(np.abs(truth.values), axis=0))
     wide = _under_wide_prior(problem, variances, variances > 0, False)
     # Once every state has been narrow, a wide one is the work of a gap and not of the prior.

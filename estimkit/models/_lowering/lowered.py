@@ -9,9 +9,11 @@ import numpy as np
 from estimkit._compiler.call import Body, Definition
 from estimkit._data.checks import listing
 from estimkit._data.covariance import ScaledFunction
-from estimkit._data.types import NO_INDICES, Array
+from estimkit._data.space import Space
+from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS
-from estimkit.models._base import BaseModel, Shape, locate
+from estimkit.models._base import BaseModel, Shape
+from estimkit.models._lowering.augment import Bodies, ParameterStates, add_states
 from estimkit.models._lowering.equations import Equations
 from estimkit.models._lowering.maps import LinearMap, TracedMap
 from estimkit.models._lowering.noise import covariance_body, find_form, noise_body, wrap_noise
@@ -49,7 +51,6 @@ class LoweredModel:
         if d.continuous and d.dt is None and not shape.stamped:
             raise ValueError("A continuous model needs dt, or time stamps as t= or time=.")
         self.free = list(free)
-        self.n_states = d.n_states + len(self.free)
         self.n_now = INPUTS + 2 * shape.n_inputs
         self.step = d.dt or 1.0
         if x is None or x.shape != (d.n_states,):
@@ -72,85 +73,74 @@ class LoweredModel:
 
         self.n_channels = m = shape.n_channels or equations.count_channels(x)
         self.shape = shape._replace(n_channels=m)
-        self.angle_states = d.angle_states
-        self.angle_measurements = locate(
-            "angle_measurements", d.angle_measurements, m, shape.channel_names
-        )
+        self.measurement_space = d.measurement_space(m, shape.channel_names)
         self.Q_form = find_form(equations, Q, x)
         self.Q_place = equations.reserve(self.Q_form.size**2 * (d.noise is not None))
         self.factors = {role: equations.reserve(1) for role in "QR" if role in equations.functions}
-        self._build_maps()
-        self.n_params = equations.n_params
-
-    def _build_maps(self) -> None:
-        d, equations, m = self.spec, self.equations, self.n_channels
-
-        def is_stored(*matrices: Any) -> bool:
-            return not self.free and matrices[0] is not None and not any(map(callable, matrices))
-
-        # Bodies come first, since they may claim room in the params vector.
-        step = None if is_stored(d.F, d.B) else equations.transition()
-        sensor = (
-            None if is_stored(d.H) else equations.measurement(m, self.shape.describe_channels())
-        )
-        self.f: LinearMap | TracedMap
-        self.h: LinearMap | TracedMap
-        if step is None:
-            self.f = LinearMap("F", d.F, d.B, self.n_now, d.hold, d.continuous)
-        else:
-            self.f = self._traced("f" if d.f else "F", *step, self.n_states, d.angle_states)
-        if sensor is None:
-            self.h = LinearMap("H", d.H, None, self.n_now, d.hold, continuous=False)
-        else:
-            self.h = self._traced("h" if d.h else "H", *sensor, m, self.angle_measurements)
-
-        self.noise = self.Q_function = self.R_function = None
+        bodies = self._bodies(stored=not self.free)
+        if self.free:
+            bodies = add_states(bodies, ParameterStates(self.free))
+        self.state_space, self.n_states = bodies.space, bodies.space.n_dims
         self.Q_size = self.n_states if d.noise is None else self.Q_form.size
+        self.n_params = equations.n_params
+        self._make_maps(bodies)
+
+    def _bodies(self, stored: bool) -> Bodies:
+        """With `stored`, a step or a sensor that is plain matrices needs no body."""
+        d, equations, m = self.spec, self.equations, self.n_channels
+        pairs: dict[str, tuple[Body, Body | None]] = {}
+        if not stored or d.F is None or callable(d.F) or callable(d.B):
+            pairs["f"] = equations.transition()
+        if not stored or d.H is None or callable(d.H):
+            pairs["h"] = equations.measurement(m, self.shape.describe_channels())
+        functions = {role: body for role, (body, _) in pairs.items()}
         if d.noise is not None:
-            body = noise_body(equations, self.Q_form, self.Q_place)
-            self.noise = self._covariance("noise", body, self.n_states)
-        if "Q" in self.factors:
-            body = covariance_body(
-                equations, equations.functions["Q"], self.Q_form.size, self.factors["Q"]
-            )
-            self.Q_function = self._covariance("Q", body, self.Q_size)
-        if "R" in self.factors:
-            body = covariance_body(equations, equations.functions["R"], m, self.factors["R"])
-            self.R_function = self._covariance("R", body, m)
+            functions["noise"] = noise_body(equations, self.Q_form, self.Q_place)
+        for role, place in self.factors.items():
+            size = m if role == "R" else self.Q_form.size
+            functions[role] = covariance_body(equations, equations.functions[role], size, place)
+        return Bodies(d.state_space, functions, {k: J for k, (_, J) in pairs.items() if J})
+
+    def _make_maps(self, bodies: Bodies) -> None:
+        d, functions, jacobians = self.spec, bodies.functions, bodies.jacobians
+        self.f: LinearMap | TracedMap = (
+            self._traced("f" if d.f else "F", functions["f"], bodies.space, jacobians.get("f"))
+            if "f" in functions
+            else LinearMap("F", d.F, d.B, self.n_now, d.hold, d.continuous)
+        )
+        space = self.measurement_space
+        self.h: LinearMap | TracedMap = (
+            self._traced("h" if d.h else "H", functions["h"], space, jacobians.get("h"))
+            if "h" in functions
+            else LinearMap("H", d.H, None, self.n_now, d.hold, continuous=False)
+        )
+        self.noise, self.Q_function, self.R_function = (
+            self._covariance(role, functions[role], size) if role in functions else None
+            for role, size in (("noise", self.n_states), ("Q", self.Q_size), ("R", space.n_dims))
+        )
 
     def _covariance(self, role: str, body: Body, size: int) -> TracedMap:
+        """Added states get none of the model's own noise."""
+
         def flat(x: Array, now: Array, params: Array) -> Array:
             matrix = body(x, now, params)
             padded = np.zeros((size, size), dtype=matrix.dtype)
             padded[: len(matrix), : len(matrix)] = matrix
             return padded.ravel()
 
-        return self._traced(role, flat, None, size * size)
+        return self._traced(role, flat, Space(size * size))
 
     def _traced(
-        self, role: str, body: Body, jacobian: Body | None, n_out: int, angles: Array = NO_INDICES
+        self, role: str, body: Body, space: Space, jacobian: Body | None = None
     ) -> TracedMap:
-        if self.free:
-            body = self._with_free(body, carries=role in "fF")
-            jacobian = jacobian and self._with_free(jacobian, carries=False)
-        now, params = np.ones(self.n_now), np.ones(self.equations.n_params)
+        now, params = np.ones(self.n_now), np.ones(self.n_params)
         now[DT] = self.step
         params[: len(self.spec.params.values)] = self.spec.params.values
-        definition = Definition(body, self.n_states, n_out, now, params, jacobian, angles)
+        n_in = self.state_space.size
+        definition = Definition(body, n_in, space.size, now, params, jacobian, space)
         functions = self.equations.functions
         roles = (role, f"{role}_jacobian", "B" if role == "F" else "")
         return TracedMap(role, definition, [functions[r] for r in roles if r in functions])
-
-    def _with_free(self, body: Body, carries: bool) -> Body:
-        n = self.spec.n_states
-
-        def augmented(x: Array, now: Array, params: Array) -> Array:
-            params = params.copy()
-            params[self.free] = x[n:]
-            result = body(x[:n], now, params)
-            return np.concatenate([result, x[n:]]) if carries else result
-
-        return augmented
 
     @cached_property
     def Q_names_dt(self) -> bool:

@@ -10,18 +10,19 @@ import numpy as np
 
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import accumulate, decorrelate
-from estimkit._runtime.problem import Pass, Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.problem import Pass
 from estimkit._runtime.wiring import Settings
+from estimkit.tuners._learning.shares import step_shares
 from estimkit.tuners._learning.statistics import sandwich
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series
-from estimkit.tuners._learning.track import step_shares
 
 _OUTPUTS = ("mean", "innovation", "measurement_cov", "gain_transposed", "F", "H", "moved")
 
 
 def autocovariances(
-    problem: Problem,
+    problem: GaussianProblem,
     settings: Sequence[Settings],
     structures: dict[str, Structure],
     n_lags: int,
@@ -86,7 +87,7 @@ def _whiteners(result: Pass) -> Array:
 
 
 def _shares(
-    problem: Problem, settings: Settings, result: Pass, structures: dict[str, Structure]
+    problem: GaussianProblem, settings: Settings, result: Pass, structures: dict[str, Structure]
 ) -> Iterator[tuple[Array, Array]]:
     """What a unit of each θ adds to each step's and each row's noise."""
     moved = result["moved"][:, None, None] != 0

@@ -11,12 +11,12 @@ from estimkit._data.checks import check_count, listing
 from estimkit._data.errors import callers_level
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._als.autocovariances import autocovariances
 from estimkit.tuners._learner import Learner
+from estimkit.tuners._learning.shares import require_linear_in_Q
 from estimkit.tuners._learning.task import INFEASIBLE, Task, total
-from estimkit.tuners._learning.track import require_linear_in_Q
 from estimkit.tuners._optimize.newton import newton_step
 
 _LARGEST_FALL = 30.0
@@ -60,6 +60,15 @@ class ALS(Learner):
     best_estimator_, best_params_, Q_, R_, x0_, P0_, history_, n_iter_, converged_
         As for `MaximumLikelihood`.
 
+    See Also
+    --------
+    MaximumLikelihood : Also learns parameters.
+
+    References
+    ----------
+    Odelson, Rajamani and Rawlings, "A new autocovariance least-squares method for estimating noise
+    covariances", 2006.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -83,7 +92,7 @@ class ALS(Learner):
         if "Q" in task.learn:
             require_linear_in_Q(self, task.problem, task.unknowns.start)
 
-        def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+        def search(problem: GaussianProblem, start: Settings | None) -> tuple[Settings, Any]:
             visited, values, converged = self._iterate(task, problem, start)
             best = -1 if converged else int(np.argmax(values))
             return visited[best], (problem, visited, values, converged)
@@ -96,7 +105,7 @@ class ALS(Learner):
         return task.arguments(settings)
 
     def _regression(
-        self, task: Task, problem: Problem, settings: Settings, late: bool = False
+        self, task: Task, problem: GaussianProblem, settings: Settings, late: bool = False
     ) -> _Regression:
         structures = task.unknowns.structures
         sums = task.pooled(autocovariances, problem, [settings], structures, self.n_lags, late)
@@ -110,7 +119,7 @@ class ALS(Learner):
         )
 
     def _iterate(
-        self, task: Task, problem: Problem, start: Settings | None
+        self, task: Task, problem: GaussianProblem, start: Settings | None
     ) -> tuple[list[Settings], list[float], bool]:
         unknowns = task.unknowns
         vector = unknowns.vector(start or task.better_start(problem))

@@ -9,8 +9,8 @@ import numpy as np
 from estimkit._data.types import Array
 from estimkit._kernels.adaptive import matching
 from estimkit._runtime.engine import Backward, Clock, Engine
+from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.wiring import RowValues, Settings, Steps
-from estimkit.filters._base.gaussian import GaussianPlan
 from estimkit.tuners._adaptive import Dial, WrappingPlan
 from estimkit.tuners._learning.structure import Structure
 

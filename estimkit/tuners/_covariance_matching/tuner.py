@@ -9,12 +9,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from estimkit._data.checks import check_choice, check_count, check_number
-from estimkit._data.errors import FilterError
+from estimkit._data.errors import FilterError, callers_level
 from estimkit._data.rows import Rows
 from estimkit._kernels.sweep import DT
+from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Port, Wiring
-from estimkit.filters._base.gaussian import GaussianPlan
+from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.filters._combined import CombinedKalmanFilter
 from estimkit.filters._h_infinity import HInfinityFilter
@@ -80,6 +81,14 @@ class CovarianceMatching(AdaptiveTuner):
     backend_, state_names_, n_features_in_, feature_names_in_
         As for `KalmanFilter`.
 
+    See Also
+    --------
+    OAE : Chooses Q over a window.
+
+    References
+    ----------
+    Myers and Tapley, "Adaptive sequential estimation with unknown noise statistics", 1976.
+
     Examples
     --------
     >>> import numpy as np, estimkit as ek
@@ -107,7 +116,7 @@ class CovarianceMatching(AdaptiveTuner):
 
     def _fit(self, rows: Rows) -> None:
         estimator = self._start()
-        estimator._fit(rows)
+        Access(estimator).fill_in(rows)
         self._learned_ = {"filter": estimator}
 
     def _make_plan(self, shape: Shape, free: Sequence[int]) -> MatchingPlan:
@@ -117,7 +126,7 @@ class CovarianceMatching(AdaptiveTuner):
         if getattr(self, unused) != getattr(CovarianceMatching, unused):
             instead = "forgetting" if fades else "window"
             raise ValueError(f"method={self.method!r} takes {instead}, not {unused}.")
-        inner = self._start()._plan(shape)
+        inner = Access(self._start()).plan(shape)
         learn = read_learn(self, (), ("Q", "R"))[0]
         structures = {role: self._structure(role, inner) for role in "QR" if role in learn}
         structures = {role: each for role, each in structures.items() if each.size}
@@ -164,7 +173,7 @@ class CovarianceMatching(AdaptiveTuner):
                 'Try learn="R" or learn="Q" alone, a longer memory, another method, or '
                 "MaximumLikelihood.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=callers_level(),
             )
 
 

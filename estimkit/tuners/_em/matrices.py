@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import invert
-from estimkit._runtime.problem import Pass, Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.problem import Pass
 from estimkit._runtime.wiring import Settings
 from estimkit.models._linear import LinearModel
 from estimkit.tuners._learning.statistics import outer, smoothing_shift
@@ -28,11 +30,11 @@ def check_matrices(task: Task) -> dict[str, Array]:
             )
         if noise in structures and structures[noise].scaled:
             raise ValueError(f'Learning {name} cannot be combined with {noise}_structure="scale".')
-        if len(task.plan.angle_states) or len(task.plan.angle_measurements):
+        if not (task.plan.state_space.is_flat and task.plan.measurement_space.is_flat):
             raise ValueError(f"Learning {name} needs a model without angles.")
     if "H" in matrices:
         missing = np.isnan(task.problem.rows.z)
-        correlated = np.triu(start.R, 1).any() or (
+        correlated = np.triu(dense(start.R), 1).any() or (
             "R" in structures and not structures["R"].is_diagonal
         )
         if correlated and (missing.any(axis=1) & ~missing.all(axis=1)).any():
@@ -41,7 +43,7 @@ def check_matrices(task: Task) -> dict[str, Array]:
 
 
 def regressions(
-    problem: Problem, settings: Settings, smoothed: Pass, names: tuple[str, ...]
+    problem: GaussianProblem, settings: Settings, smoothed: Pass, names: tuple[str, ...]
 ) -> Sums:
     """Σ E[noise xᵀ] and Σ E[x xᵀ], whose ratio is the correction to the matrix."""
     rows, sums = problem.rows, {}

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.checks import check_flag
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.access import Access
 from estimkit.tuners._em.matrices import check_matrices, new_matrices, regressions
 from estimkit.tuners._learner import Learner
 from estimkit.tuners._learning import statistics
 from estimkit.tuners._learning.coordinates import FreeCoordinates
+from estimkit.tuners._learning.shares import require_linear_in_Q
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
-from estimkit.tuners._learning.track import require_linear_in_Q
 from estimkit.tuners._optimize.fisher_scoring import FisherScoring
 from estimkit.tuners._optimize.sensitivities import Sensitivities, covariance_from
 from estimkit.tuners._optimize.squarem import plain, squarem
@@ -60,6 +60,15 @@ class EM(Learner):
     params_corr_, history_, n_iter_, converged_
         As for `MaximumLikelihood`.
 
+    See Also
+    --------
+    MaximumLikelihood : Reaches the same optimum in fewer passes.
+
+    References
+    ----------
+    Shumway and Stoffer, "An approach to time series smoothing and forecasting using the EM
+    algorithm", 1982.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -82,7 +91,7 @@ class EM(Learner):
             require_linear_in_Q(self, task.problem, task.unknowns.start)
         iteration = _Iteration(task)
 
-        def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+        def search(problem: GaussianProblem, start: Settings | None) -> tuple[Settings, Any]:
             iteration.problem = problem
             if start is None:
                 start = task.better_start(problem) if self.accelerate else task.unknowns.start
@@ -145,11 +154,13 @@ class _Iteration:
             at += M.size
         return self.task.unknowns.settings(point[: self.task.unknowns.size]), matrices
 
-    def _problem_with(self, matrices: dict[str, Array]) -> Problem:
+    def _problem_with(self, matrices: dict[str, Array]) -> GaussianProblem:
         if not matrices:
             return self.problem
         changes = {f"model__{name}": M for name, M in matrices.items()}
-        return clone(self.task.estimator).set_params(**changes)._problem_of(self.problem.rows)
+        return Access(clone(self.task.estimator).set_params(**changes)).problem_of(
+            self.problem.rows
+        )
 
     def step(self, point: Array) -> tuple[float, Array]:
         task, unknowns = self.task, self.task.unknowns
@@ -163,9 +174,9 @@ class _Iteration:
             name: statistics.maximize(name, s, getattr(settings, name), sums)
             for name, s in noises.items()
         }
-        offsets = wrap_columns(sums["first_mean"] - settings.x0, task.plan.angle_states)
+        offsets = task.plan.state_space.minus(sums["first_mean"], settings.x0)
         if unknowns.learns_x0:
-            changes["x0"] = settings.x0 + offsets.mean(axis=0)
+            changes["x0"] = task.plan.state_space.plus(settings.x0, offsets.mean(axis=0))
             offsets = offsets - offsets.mean(axis=0)
         if "P0" in unknowns.structures:
             spread = (sums["first_cov"] + statistics.outer(offsets)).mean(axis=0)
@@ -206,7 +217,7 @@ class _Iteration:
 
 
 def _expect(
-    problem: Problem,
+    problem: GaussianProblem,
     settings: Sequence[Settings],
     structures: dict[str, Structure],
     matrices: tuple[str, ...],

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
+from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import invert
-from estimkit._runtime.problem import Pass, Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.problem import Pass
 from estimkit._runtime.wiring import Settings
+from estimkit.tuners._learning.shares import step_shares
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series, total
-from estimkit.tuners._learning.track import step_shares
 
 OUTPUTS = (
     "smoothed_mean",
@@ -29,7 +30,7 @@ OUTPUTS = (
 )
 
 
-def outputs_for(problem: Problem, structures: dict[str, Structure]) -> list[str]:
+def outputs_for(problem: GaussianProblem, structures: dict[str, Structure]) -> list[str]:
     needed = list(OUTPUTS)
     if "Q" in structures:
         needed += ["step_Q"] * structures["Q"].scaled + ["mean"] * (
@@ -46,14 +47,12 @@ def sandwich(A: Array, P: Array) -> Array:
     return A @ P @ A.swapaxes(1, 2)
 
 
-def smoothing_shift(problem: Problem, smoothed: Pass) -> Array:
-    return wrap_columns(
-        smoothed["smoothed_mean"] - smoothed["predicted_mean"], problem.plan.angle_states
-    )
+def smoothing_shift(problem: GaussianProblem, smoothed: Pass) -> Array:
+    return problem.plan.state_space.minus(smoothed["smoothed_mean"], smoothed["predicted_mean"])
 
 
 def process_slopes(
-    problem: Problem, settings: Settings, smoothed: Pass, structure: Structure
+    problem: GaussianProblem, settings: Settings, smoothed: Pass, structure: Structure
 ) -> Sums:
     """By the score of each step's covariance, ½ (r rᵀ - N), which holds for a singular Q too."""
     rows, moved = problem.rows, smoothed["moved"] != 0
@@ -89,7 +88,9 @@ def process_slopes(
     return {"Q_slope": slope, "Q_count": count}
 
 
-def process_moments(problem: Problem, smoothed: Pass, moments: Array, structure: Structure) -> Sums:
+def process_moments(
+    problem: GaussianProblem, smoothed: Pass, moments: Array, structure: Structure
+) -> Sums:
     """From an estimate of E[w wᵀ] at each step, on the model's own states."""
     rows, moved, size = problem.rows, smoothed["moved"] != 0, moments.shape[1]
     if structure.scaled:
@@ -107,7 +108,7 @@ def process_moments(problem: Problem, smoothed: Pass, moments: Array, structure:
 
 
 def measurement_moments(
-    problem: Problem,
+    problem: GaussianProblem,
     settings: Settings,
     smoothed: Pass,
     structure: Structure,
@@ -130,7 +131,7 @@ def measurement_moments(
     partial = np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))
     if len(partial):
         # The missing components' noise is regressed on that of the others.
-        R = settings.R
+        R = dense(settings.R)
         regression = R @ invert(np.tile(R, (len(partial), 1, 1)), residual[partial])[0]
         moments[partial] = R + sandwich(regression, moments[partial] - R)
     count = by_series(rows, seen.any(axis=1) * 1.0)[:, None] * np.ones(rows.n_channels)
@@ -138,20 +139,20 @@ def measurement_moments(
 
 
 def _scale_from_moments(
-    name: str, problem: Problem, moments: Array, M: Array, present: Array
+    name: str, problem: GaussianProblem, moments: Array, M: Array, present: Array
 ) -> Sums:
     precision, rank = invert(M, present)
     return _scale_sums(name, problem, 0.5 * precision @ (moments - M) @ precision, M, rank)
 
 
-def _scale_sums(name: str, problem: Problem, score: Array, M: Array, rank: Array) -> Sums:
+def _scale_sums(name: str, problem: GaussianProblem, score: Array, M: Array, rank: Array) -> Sums:
     """The slope is with respect to the log of the scale."""
     slope = by_series(problem.rows, np.einsum("kij,kij->k", score, M))
     return {f"{name}_slope": slope, f"{name}_count": by_series(problem.rows, rank * 1.0)}
 
 
 def expectations(
-    problem: Problem, settings: Settings, smoothed: Pass, structures: dict[str, Structure]
+    problem: GaussianProblem, settings: Settings, smoothed: Pass, structures: dict[str, Structure]
 ) -> Sums:
     """The E step, through the filter's own linearisation. It is exact for a linear model."""
     sums: Sums = {}

@@ -13,9 +13,10 @@ from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import shape_of
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.unknowns import Unknowns, covariance_of, read_learn
@@ -47,24 +48,23 @@ class Task:
         )
         changes: dict[str, Any] = {}
         if isinstance(estimator.P0, str) and not diffuse:
-            estimator._plan(shape_of(rows))
+            Access(estimator).plan(shape_of(rows))
             changes["P0"] = None
         self._robust = None
         if getattr(estimator, "outliers", None) is not None:
-            self._robust = clone(estimator).set_params(**changes)._problem_of(rows)
+            self._robust = Access(clone(estimator).set_params(**changes)).problem_of(rows)
             kind = type(estimator)
             changes.update(
                 outliers=None, outlier_level=kind.outlier_level, max_rejections=kind.max_rejections
             )
         self.estimator = clone(estimator).set_params(**changes) if changes else estimator
-        self.problem: Problem = self.estimator._problem_of(rows)
+        self.problem: GaussianProblem = Access(self.estimator).problem_of(rows)
         self.plan = plan = self.problem.plan
         self.learn, names = read_learn(tuner, list(plan.spec.params.places), allowed)
 
         # A prior that the user left out is sized from the data, so that it is the same from
         # every starting Q and R.
-        blank = Settings(None, None, plan.x0, plan.P0, plan.spec.params.values)
-        self.guess = guess = Starter(plan, self.problem).complete(blank)
+        self.guess = guess = Starter(plan, self.problem).complete(None, None, plan.x0, plan.P0)
         given = {name: getattr(plan, name) for name in "QR"}
         settings = guess.but(**{name: M for name, M in given.items() if M is not None})
         structures = {
@@ -100,7 +100,7 @@ class Task:
     def pooled(
         self,
         statistic: Callable[..., Sums],
-        problem: Problem,
+        problem: GaussianProblem,
         settings: Sequence[Settings],
         *args: Any,
     ) -> Sums:
@@ -117,10 +117,10 @@ class Task:
         shares = map_jobs(statistic, jobs, self.n_jobs)
         return {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
 
-    def log_likelihoods(self, problem: Problem, settings: Sequence[Settings]) -> Array:
+    def log_likelihoods(self, problem: GaussianProblem, settings: Sequence[Settings]) -> Array:
         return total(self.pooled(_log_likelihoods, problem, settings)["log_likelihood"])
 
-    def better_start(self, problem: Problem) -> Settings:
+    def better_start(self, problem: GaussianProblem) -> Settings:
         """The user's noise, unless the data's own scale is likelier.
 
         That Q errs on the large side, where a nonlinear filter can lose its way, so smaller ones
@@ -140,7 +140,7 @@ class Task:
         return starts[int(values.argmax())]
 
     def solve(
-        self, search: Callable[[Problem, Settings | None], tuple[Settings, Result]]
+        self, search: Callable[[GaussianProblem, Settings | None], tuple[Settings, Result]]
     ) -> tuple[Settings, Result]:
         """`search(problem, start)`, again and again without the outliers if the filter has any.
 
@@ -213,7 +213,7 @@ def by_series(rows: Rows, per_row: Any) -> Array:
     return np.add.reduceat(per_row, rows.starts[:-1], axis=0)
 
 
-def _log_likelihoods(problem: Problem, settings: Sequence[Settings]) -> Sums:
+def _log_likelihoods(problem: GaussianProblem, settings: Sequence[Settings]) -> Sums:
     return {
         "log_likelihood": np.array([problem.run(each).log_likelihood for each in settings]).T.copy()
     }

@@ -7,6 +7,7 @@ from scipy import special
 
 from estimkit._data.covariance import as_covariance_array
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._runtime.start.scales import channel_roughness
 from estimkit.models._base import BaseModel, ModelSpec, Shape
@@ -47,12 +48,12 @@ class ValuesAndRates(BaseModel):
         return ModelSpec(**{**vars(spec), "noise_size": m})
 
 
-def _differences(rows: Rows, channel: int, order: int, is_angle: bool) -> Array:
+def _differences(rows: Rows, channel: int, order: int, space: Space) -> Array:
     """Divided differences of a channel's measurements, scaled to the variance of white noise."""
     seen = np.flatnonzero(~np.isnan(rows.z[:, channel]))[:_SAMPLE]
     if len(seen) <= order:
         return np.zeros(0)
-    z = np.unwrap(rows.z[seen, channel]) if is_angle else rows.z[seen, channel]
+    z = np.append(0.0, space.changes(channel, rows.z[seen, channel]).cumsum())
     values, times, series = (
         np.lib.stride_tricks.sliding_window_view(each, order + 1)
         for each in (
@@ -68,15 +69,15 @@ def _differences(rows: Rows, channel: int, order: int, is_angle: bool) -> Array:
     return (weights * (values - values[:, :1])).sum(axis=1) / np.linalg.norm(weights, axis=1)
 
 
-def noise_variances(rows: Rows, angles: Any = ()) -> Array:
+def noise_variances(rows: Rows, space: Space) -> Array:
     """Each channel's noise, from the median size of differences that a cubic does not enter.
 
     The median passes over jumps. Where it is zero, as in coarsely rounded data, the mean square
     takes its place.
     """
-    variances = channel_roughness(rows, np.asarray(angles))
+    variances = channel_roughness(rows, space)
     for j in range(rows.n_channels):
-        differences = _differences(rows, j, _ORDER, j in angles)
+        differences = _differences(rows, j, _ORDER, space)
         if len(differences) >= 3:
             least = 1e-10 * variances[j]
             robust = (np.median(np.abs(differences)) / special.ndtri(0.75)) ** 2
@@ -87,7 +88,7 @@ def noise_variances(rows: Rows, angles: Any = ()) -> Array:
 def acceleration_ranges(rows: Rows, R: Array) -> Array:
     """For each channel, from a q that averages dozens of rows to one that follows every row."""
     ranges = np.empty((rows.n_channels, 2))
-    roughness = channel_roughness(rows, np.zeros(0))
+    roughness = channel_roughness(rows, Space(rows.n_channels))
     for j in range(rows.n_channels):
         seen = np.flatnonzero(~np.isnan(rows.z[:, j]))
         gaps = np.diff(seen if rows.t is None else rows.t[seen])

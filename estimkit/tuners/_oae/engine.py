@@ -12,11 +12,11 @@ from estimkit._kernels.adaptive import window
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Backward, Clock, Engine
 from estimkit._runtime.gaussian.engine import GaussianEngine
+from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.members import addresses, numbered, numbered_names
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import RowValues, Settings, Steps
-from estimkit.filters._base.gaussian import GaussianPlan
 from estimkit.models._base import Shape
 from estimkit.models._lowering.maps import LinearMap
 from estimkit.tuners._adaptive import Dial, WrappingPlan
@@ -86,7 +86,7 @@ class ChannelsPlan(WindowPlan):
             # The prior is wide beside the largest q.
             Q, R = np.full((1, 1), candidates[-1]), np.full((1, 1), self.R[j])
             starter = Starter(self.inner, Problem(self.inner, own, live=problem.live))
-            settings = starter.complete(Settings(Q, R, None, None, np.zeros(0)))
+            settings = starter.complete(Q, R, None, None)
             every.append(settings.but(Q=np.ones((1, 1))))
         return tuple(every)
 

@@ -12,10 +12,12 @@ from sklearn.exceptions import NotFittedError
 
 from estimkit._data.checks import as_finite, check_choice, check_count, check_number
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array, Column
 from estimkit._kernels.adaptive.window import CHAINS
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.problem import Pass, Problem
+from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.models._base import Shape
@@ -89,6 +91,14 @@ class OAE(AdaptiveTuner):
     backend_, state_names_, n_features_in_, feature_names_in_
         As for `KalmanFilter`.
 
+    See Also
+    --------
+    MMAE : Weighs fixed filters instead.
+
+    References
+    ----------
+    Karasalo and Hu, "An optimization approach to adaptive Kalman filtering", 2011.
+
     Examples
     --------
     >>> import estimkit as ek
@@ -132,15 +142,15 @@ class OAE(AdaptiveTuner):
 
     def _fit(self, rows: Rows) -> None:
         if self.estimator is None:
-            R = noise_variances(rows) if self.R is None else self.R
+            R = noise_variances(rows, Space(rows.n_channels)) if self.R is None else self.R
             ranges = acceleration_ranges(rows, channel_variances(R, shape_of(rows)))
             self._learned_ = {"R": R, "q_range": ranges}
             return
         estimator = self._start()
         if estimator.R is None:
-            angles = estimator._plan(shape_of(rows)).angle_measurements
-            estimator.R = noise_variances(rows, angles)
-        estimator._fit(rows)
+            space = Access(estimator).plan(shape_of(rows)).measurement_space
+            estimator.R = noise_variances(rows, space)
+        Access(estimator).fill_in(rows)
         self._learned_ = {"filter": estimator}
 
     def _ranges(self, count: int) -> Array:
@@ -173,14 +183,14 @@ class OAE(AdaptiveTuner):
 
     def _make_plan(self, shape: Shape, free: Sequence[int]) -> WindowPlan:
         if self.estimator is not None:
-            inner = self._start()._plan(shape)
+            inner = Access(self._start()).plan(shape)
             if isinstance(inner.Q, np.ndarray) and not inner.Q.any():
                 raise ValueError("OAE multiplies the filter's Q, so Q must not be zero.")
             return WindowPlan(inner, self._options(1))
         R = self._learned("R") if self.R is None else self.R
         shape = shape._replace(n_channels=shape.n_channels or (np.shape(R) or (1,))[-1])
         variances = channel_variances(R, shape)
-        one = KalmanFilter(ValuesAndRates())._plan(Shape(1, shape.n_inputs, shape.stamped))
+        one = Access(KalmanFilter(ValuesAndRates())).plan(Shape(1, shape.n_inputs, shape.stamped))
         return ChannelsPlan(one, self._options(len(variances)), shape, variances)  # type: ignore[arg-type]
 
     def _problem_of(self, rows: Rows, resume: bool = False) -> Problem:
@@ -205,4 +215,4 @@ class OAE(AdaptiveTuner):
         if "_unfitted_" not in self.__dict__:
             raise NotFittedError("This OAE is not fitted yet. Call fit first.")
         best, rows = self._unfitted_
-        return best._fit_rows(rows)
+        return Access(best).fit(rows)

@@ -10,13 +10,13 @@ import numpy as np
 from scipy import stats
 
 from estimkit._data.types import Array
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
 from estimkit.tuners._learning import statistics
+from estimkit.tuners._learning.shares import is_linear_in_Q
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task
-from estimkit.tuners._learning.track import is_linear_in_Q
 from estimkit.tuners._learning.unknowns import Unknowns
 from estimkit.tuners._optimize.newton import newton_step
 from estimkit.tuners._optimize.sensitivities import Sensitivities
@@ -90,7 +90,7 @@ class FisherScoring:
     def __init__(
         self,
         task: Task,
-        problem: Problem,
+        problem: GaussianProblem,
         unknowns: Unknowns,
         priors: Priors | None = None,
         base: Settings | None = None,
@@ -104,7 +104,7 @@ class FisherScoring:
             and unknowns.size
             == sum(s.size for name, s in unknowns.structures.items() if name != "P0")
             and type(task.estimator) in (KalmanFilter, ExtendedKalmanFilter)
-            and not (plan.options.inflates or plan.options.diffuse)
+            and not (plan.options.inflates or plan.diffuse)
             and plan.lowered.is_linear()
             and all(each.is_steady() for each in plan.lowered.maps[2:])
             and is_linear_in_Q(problem, unknowns.start)
@@ -252,7 +252,7 @@ def _bfgs(curvature: Array, step: Array, change: Array) -> Array:
 
 
 def _expectations(
-    problem: Problem, settings: Sequence[Settings], structures: dict[str, Structure]
+    problem: GaussianProblem, settings: Sequence[Settings], structures: dict[str, Structure]
 ) -> Sums:
     smoothed = problem.smooth(settings[0], statistics.outputs_for(problem, structures))
     return statistics.expectations(problem, settings[0], smoothed, structures)

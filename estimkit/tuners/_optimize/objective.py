@@ -14,6 +14,7 @@ from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit, check_cv
 from estimkit._data.rows import Rows
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
+from estimkit.filters._base.access import Access
 
 _METRIC_SCORER = type(metrics.make_scorer(metrics.mean_squared_error))
 
@@ -84,9 +85,9 @@ class _OnTruth:
     scorer: Any
 
     def __call__(self, estimator: Any, X: Any, y: Any, **extras: Any) -> float:
-        problem = estimator._problem(X, **extras)
+        problem = Access(estimator).problem(X, **extras)
         truth = read_truth(y, problem.rows, problem.plan.state_names)
-        errors = truth.errors(problem.run(keep=("mean",))["mean"], problem.plan.angle_states)
+        errors = truth.errors(problem.run(keep=("mean",))["mean"], problem.plan.state_space)
         known = ~np.isnan(errors).any(axis=1)
         return self.scorer(_Echo(), (truth.values + errors)[known], truth.values[known])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
 from estimkit.tuners._learning.unknowns import Unknowns
@@ -40,7 +40,7 @@ class Sensitivities:
         return settings, (vector + nudges) - vector
 
     def measure(
-        self, problem: Problem, vector: Array, base: Settings | None = None
+        self, problem: GaussianProblem, vector: Array, base: Settings | None = None
     ) -> tuple[float, Array, Array]:
         """The log-likelihood, its gradient, and the information matrix."""
         if self.steps is None:
@@ -60,7 +60,7 @@ class Sensitivities:
         return values[0], _slope(values, nudges, information), information
 
     def slope(
-        self, problem: Problem, vector: Array, information: Array, base: Settings | None
+        self, problem: GaussianProblem, vector: Array, information: Array, base: Settings | None
     ) -> Array:
         settings, nudges = self._nudged(vector, base)
         return _slope(self.task.log_likelihoods(problem, settings), nudges, information)
@@ -90,7 +90,7 @@ def _slope(values: Array, nudges: Array, information: Array) -> Array:
     return _inverse(nudges) @ (values[1:] - values[0] + bend)
 
 
-def _responses(problem: Problem, settings: Sequence[Settings]) -> Sums:
+def _responses(problem: GaussianProblem, settings: Sequence[Settings]) -> Sums:
     """Σ Δvᵀ S⁻¹ Δv + ½ tr (S⁻¹ ΔS)², between each later setting and the first."""
     rows = problem.rows
     values = np.empty((rows.n_series, len(settings)))

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import Settings
@@ -17,7 +17,9 @@ from estimkit.metrics._whitening import whiten
 _NEWTON_STEPS = 50
 
 
-def _first_two_rows(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+def _first_two_rows(
+    problem: GaussianProblem, settings: Settings
+) -> tuple[GaussianProblem, Settings]:
     rows = problem.rows
     if problem.plan.lowered.stacks:  # a model's own stacks fix the number of rows
         return problem, settings
@@ -40,7 +42,9 @@ def _first_two_rows(problem: Problem, settings: Settings) -> tuple[Problem, Sett
     return Problem(problem.plan, short), settings.but(**stacks)
 
 
-def two_point_start(problem: Problem, settings: Settings) -> tuple[Problem, Settings]:
+def two_point_start(
+    problem: GaussianProblem, settings: Settings
+) -> tuple[GaussianProblem, Settings]:
     """x0 and P0 by least squares on each series' first two rows, which are then left out.
 
     With measured positions and constant velocity, this is two-point differencing.
@@ -59,7 +63,7 @@ def two_point_start(problem: Problem, settings: Settings) -> tuple[Problem, Sett
             break
         F, H, _, R = (M[pair] for M in linearize_at(short, states, trial))
         noise = whiten(R.reshape(-1, *R.shape[2:]), ~np.isnan(z))
-        misfit = wrap_columns(z - expected[pair.ravel()], problem.plan.angle_measurements)
+        misfit = problem.plan.measurement_space.minus(z, expected[pair.ravel()])
         reach = np.stack([F[:, 0], F[:, 1] @ F[:, 0]], axis=1)
         design = (noise.W.reshape(R.shape) @ H @ reach).reshape(rows.n_series, -1, n)
         information = whiten(design.swapaxes(1, 2) @ design)
@@ -77,7 +81,7 @@ def two_point_start(problem: Problem, settings: Settings) -> tuple[Problem, Sett
     )
 
 
-def adaptive_P0(problem: Problem, settings: Settings, n_jobs: int | None) -> Array:
+def adaptive_P0(problem: GaussianProblem, settings: Settings, n_jobs: int | None) -> Array:
     """Equation 22: the inverse of the mean of Fᵀ Hᵀ R⁻¹ H F, along a pass with Q = 0."""
     result = problem.run(settings.but(Q=0.0 * settings.Q), ("F", "H", "R", "moved"), n_jobs)
     seen, n = ~np.isnan(problem.rows.z), settings.x0.shape[1]
@@ -93,7 +97,7 @@ def adaptive_P0(problem: Problem, settings: Settings, n_jobs: int | None) -> Arr
     return information.inverse()
 
 
-def adaptive_Q(problem: Problem, settings: Settings, n_jobs: int | None) -> Array:
+def adaptive_Q(problem: GaussianProblem, settings: Settings, n_jobs: int | None) -> Array:
     """Equation 23: the guess plus the mean of P⁻ - P⁺, for a step of the model's own length."""
     lowered = problem.plan.lowered
     if lowered.noise is not None:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import check_count, check_flag, check_number
+from estimkit._data.covariance import dense
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.metrics._robustness import measure
 from estimkit.tuners._base import BaseTuner
@@ -82,6 +84,15 @@ class QCompSearch(BaseTuner):
     best_estimator_, best_params_, R_, x0_, P0_, n_iter_
         As for `MaximumLikelihood`.
 
+    See Also
+    --------
+    ScoreSearch : Searches on any score.
+
+    References
+    ----------
+    Saha, Ghosh and Goswami, "Robustness and sensitivity metrics for tuning the extended Kalman
+    filter", 2014.
+
     Examples
     --------
     >>> import numpy as np, estimkit as ek
@@ -107,15 +118,16 @@ class QCompSearch(BaseTuner):
         max_iter = check_count("max_iter", self.max_iter)
         tol = check_number("tol", self.tol, 0, ends="(]")
         limits, learn = self._limits(), self._learned()
-        problem, nominal = self._start(estimator._problem_of(rows))
+        problem, nominal = self._start(Access(estimator).problem_of(rows))
         # A P0 that nobody chose follows Q, as it will in the tuned filter.
         follows = problem.plan.P0 is None and not (self.two_point or self.adaptive_P0)
 
         def settings_at(power: float) -> Settings:
             settings = nominal.but(Q=10.0**power * nominal.Q)
             if follows:
-                blank = settings.but(x0=problem.plan.x0, P0=None)
-                settings = settings.but(P0=problem.plan.complete(problem, blank).P0)
+                settings = settings.but(
+                    P0=problem.plan.complete(problem, settings.Q, settings.R).P0
+                )
             return settings
 
         with Progress(type(self).__name__, max_iter + 96 if self.verbose else 0) as report:
@@ -134,10 +146,10 @@ class QCompSearch(BaseTuner):
         self._describe(nominal, settings, best, curve)
         self.history_ = _columns(tried)
         self.history_["score"] = -np.abs([point.balance - tradeoff for point in tried])
-        shape = nominal.Q if np.ndim(nominal.Q) == 2 else np.ones((1, 1))
+        shape = dense(nominal.Q) if nominal.Q.ndim == 2 else np.ones((1, 1))
         self.history_["Q"] = np.multiply.outer(self.history_["scale"], shape)
-        if np.ndim(nominal.R) == 2:
-            self.history_["R"] = np.tile(nominal.R, (len(tried), 1, 1))
+        if nominal.R.ndim == 2:
+            self.history_["R"] = np.tile(dense(nominal.R), (len(tried), 1, 1))
         self.n_iter_ = len(tried)
         self._report_convergence(reason is None, reason or "")
         found = {
@@ -178,9 +190,9 @@ class QCompSearch(BaseTuner):
             )
         return learn
 
-    def _start(self, problem: Problem) -> tuple[Problem, Settings]:
+    def _start(self, problem: GaussianProblem) -> tuple[GaussianProblem, Settings]:
         settings = problem.settings
-        if problem.plan.options.diffuse and (self.two_point or self.adaptive_P0 or self.adaptive_Q):
+        if problem.plan.diffuse and (self.two_point or self.adaptive_P0 or self.adaptive_Q):
             raise ValueError('two_point, adaptive_P0 and adaptive_Q do not take P0="diffuse".')
         if self.two_point:
             problem, settings = starts.two_point_start(problem, settings)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimkit._data.angles import wrap_columns
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate
-from estimkit._runtime.problem import Pass, Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.probe import evaluate_at
+from estimkit._runtime.problem import Pass
 from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning import statistics
 from estimkit.tuners._learning.statistics import outer, sandwich
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series
-from estimkit.tuners._learning.track import evaluate_at
 
 COSTS = tuple(f"J{i}" for i in range(1, 9))
 _OUTPUTS = (*statistics.OUTPUTS, "mean", "cov", "lag_one_cov", "measurement_cov", "step_Q", "R")
@@ -37,7 +37,7 @@ class _Sample(NamedTuple):
     P: Array
 
 
-def run_pass(problem: Problem, settings: Sequence[Settings], recipe: Recipe) -> Sums:
+def run_pass(problem: GaussianProblem, settings: Sequence[Settings], recipe: Recipe) -> Sums:
     rows, n = problem.rows, problem.plan.spec.n_states
     smoothed = problem.smooth(settings[0], _OUTPUTS)
     last = rows.starts[1:] - 1
@@ -55,7 +55,9 @@ def run_pass(problem: Problem, settings: Sequence[Settings], recipe: Recipe) -> 
     return sums
 
 
-def _noise_free(problem: Problem, settings: Settings, smoothed: Pass) -> tuple[Array, Array] | None:
+def _noise_free(
+    problem: GaussianProblem, settings: Settings, smoothed: Pass
+) -> tuple[Array, Array] | None:
     """The states and measurements from the smoothed start, or None if they blow up."""
     try:
         return simulate_rows(problem, settings.but(x0=smoothed.series["mean"]), None)
@@ -63,31 +65,29 @@ def _noise_free(problem: Problem, settings: Settings, smoothed: Pass) -> tuple[A
         return None
 
 
-def _cost(problem: Problem, covariance: Array, values: Array) -> Array:
+def _cost(problem: GaussianProblem, covariance: Array, values: Array) -> Array:
     whitened, precision = decorrelate(covariance, values)
     return by_series(problem.rows, (whitened**2 * precision).sum(axis=1))
 
 
-def _unsettled(problem: Problem, covariances: Array) -> Array:
+def _unsettled(problem: GaussianProblem, covariances: Array) -> Array:
     """The rows where a variance is over twice its median. They measure the prior, not the noise."""
     parts = np.split(covariances.diagonal(axis1=1, axis2=2), problem.rows.starts[1:-1])
     return np.concatenate([(part > 2 * np.median(part, axis=0)).any(axis=1) for part in parts])
 
 
 def _measurement_side(
-    problem: Problem,
+    problem: GaussianProblem,
     settings: Settings,
     smoothed: Pass,
     recipe: Recipe,
     free: tuple[Array, Array] | None,
 ) -> Sums:
-    rows, angles = problem.rows, problem.plan.angle_measurements
+    rows, space = problem.rows, problem.plan.measurement_space
 
     def residue(kind: str) -> _Sample:
         expected, H = evaluate_at(problem, settings, "h", smoothed[f"{kind}mean"])
-        return _Sample(
-            wrap_columns(rows.z - expected, angles), np.nan_to_num(H), smoothed[f"{kind}cov"]
-        )
+        return _Sample(space.minus(rows.z, expected), np.nan_to_num(H), smoothed[f"{kind}cov"])
 
     samples = {
         "myers-tapley": _Sample(smoothed["innovation"], smoothed["H"], -smoothed["predicted_cov"]),
@@ -100,11 +100,7 @@ def _measurement_side(
         np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
         < problem.plan.spec.n_states
     )
-    distance = (
-        np.full(rows.z.shape, np.inf)
-        if free is None
-        else wrap_columns(rows.z - free[1], angles) ** 2
-    )
+    distance = np.full(rows.z.shape, np.inf) if free is None else space.minus(rows.z, free[1]) ** 2
     sums = {
         "n_measured": by_series(rows, precision.any(axis=1) * 1.0),
         "early_nis": by_series(rows, squares * early),
@@ -130,13 +126,13 @@ def _measurement_side(
 
 
 def _process_side(
-    problem: Problem,
+    problem: GaussianProblem,
     settings: Settings,
     smoothed: Pass,
     recipe: Recipe,
     free: tuple[Array, Array] | None,
 ) -> Sums:
-    rows, angles, n = problem.rows, problem.plan.angle_states, problem.plan.spec.n_states
+    rows, space, n = problem.rows, problem.plan.state_space, problem.plan.spec.n_states
     mean, cov, moved = smoothed["smoothed_mean"], smoothed["smoothed_cov"], smoothed["moved"] != 0
     before, before_cov = (
         rows.lagged(mean, smoothed.series["mean"]),
@@ -145,9 +141,7 @@ def _process_side(
     Q = smoothed["step_Q"][:, :n, :n]
 
     def own(values: Array, covariance: Array) -> tuple[Array, Array]:
-        return np.where(moved[:, None], wrap_columns(values, angles)[:, :n], np.nan), covariance[
-            :, :n, :n
-        ]
+        return np.where(moved[:, None], values[:, :n], np.nan), covariance[:, :n, :n]
 
     def disturbance(values: Array, F: Array) -> tuple[Array, Array]:
         """With the covariance of its error: Var(x - F x_before), given all the data."""
@@ -155,14 +149,15 @@ def _process_side(
         return own(values, cov + sandwich(F, before_cov) - cross - cross.swapaxes(1, 2))
 
     stepped, F = evaluate_at(problem, settings, "f", before)
-    samples = {"em": disturbance(mean - stepped, F)}
+    samples = {"em": disturbance(space.minus(mean, stepped), F)}
     if free is not None:
         free_before = rows.lagged(free[0], smoothed.series["mean"])
         F = evaluate_at(problem, settings, "f", free_before)[1]
-        drift = np.einsum("kij,kj->ki", F, wrap_columns(before - free_before, angles))
-        samples["dsdt"] = disturbance(mean - free[0] - drift, F)
+        drift = np.einsum("kij,kj->ki", F, space.minus(before, free_before))
+        samples["dsdt"] = disturbance(space.minus(mean, space.plus(free[0], drift)), F)
     correction, shrinkage = own(
-        smoothed["mean"] - smoothed["predicted_mean"], smoothed["predicted_cov"] - smoothed["cov"]
+        space.minus(smoothed["mean"], smoothed["predicted_mean"]),
+        smoothed["predicted_cov"] - smoothed["cov"],
     )
     sums = {"n_moved": by_series(rows, moved * 1.0), "J8": _cost(problem, shrinkage, correction)}
     for cost, method in (("J6", "em"), ("J7", "dsdt")):

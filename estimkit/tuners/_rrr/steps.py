@@ -5,7 +5,7 @@ import scipy.linalg
 
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate, invert
-from estimkit._runtime.problem import Problem
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning import statistics
 from estimkit.tuners._learning.task import Sums, Task, total
@@ -21,7 +21,9 @@ _EXCESS = 1e4  # how far a parameter's prior variance may grow, if the data leav
 class PassStart:
     """The start of a pass: of each series' state, and of the parameters that follow it."""
 
-    def __init__(self, task: Task, problem: Problem, start: Settings, first: Array | None) -> None:
+    def __init__(
+        self, task: Task, problem: GaussianProblem, start: Settings, first: Array | None
+    ) -> None:
         self.n = task.plan.spec.n_states
         self.positions = task.unknowns.positions
         self.lengths = problem.rows.lengths
@@ -77,7 +79,7 @@ class PassStart:
             )
 
 
-def _one_rows_worth(problem: Problem, settings: Settings, n: int) -> Array:
+def _one_rows_worth(problem: GaussianProblem, settings: Settings, n: int) -> Array:
     """The variance that a typical row leaves in each parameter: a prior with no units in it."""
     result = problem.run(settings, ("F", "H", "measurement_cov", "innovation"))
     S, seen = result["measurement_cov"], result["innovation"] * 0.0
@@ -109,7 +111,7 @@ class NoiseSteps:
         self.last_slope = np.zeros(unknowns.size)
 
     def take(
-        self, problem: Problem, settings: Settings, sums: Sums, leap: bool
+        self, problem: GaussianProblem, settings: Settings, sums: Sums, leap: bool
     ) -> tuple[Settings, float]:
         """The next noise, and the most that a variance's own size is still worth in likelihood."""
         unknowns, structures = self.unknowns, self.unknowns.structures

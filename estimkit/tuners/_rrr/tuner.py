@@ -11,11 +11,13 @@ from estimkit._data.checks import as_finite, check_choice, check_flag, listing
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import shape_of
+from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.access import Access
 from estimkit.tuners._learner import Learner
+from estimkit.tuners._learning.shares import require_linear_in_Q
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
-from estimkit.tuners._learning.track import require_linear_in_Q
 from estimkit.tuners._rrr.recipe import COSTS, Recipe, run_pass
 from estimkit.tuners._rrr.steps import NoiseSteps, PassStart
 
@@ -40,8 +42,6 @@ class RRR(Learner):
 
     The parameters become extra states. Each pass filters and smooths, takes Q and R from the
     noise samples, and starts the next with the parameters' variances times the number of rows.
-    See Ananthasayanam, "A Reference Recursive Recipe for Tuning the Statistics of the Kalman
-    Filter".
 
     As in the paper, an `x0` that is given and not learned is taken as exact after the first pass,
     unless the first rows plainly contradict it. Otherwise each series' start is estimated too.
@@ -80,6 +80,14 @@ class RRR(Learner):
     params_corr_, n_iter_, converged_
         As for `MaximumLikelihood`.
 
+    See Also
+    --------
+    MaximumLikelihood : Learns the same by the likelihood.
+
+    References
+    ----------
+    Ananthasayanam, "A reference recursive recipe for tuning the statistics of the Kalman filter".
+
     Examples
     --------
     >>> import estimkit as ek
@@ -100,9 +108,9 @@ class RRR(Learner):
         self._check_limits()
         task = Task(self, estimator, rows, ("Q", "R", "params", "x0"))
         recipe = self._recipe(task)
-        augmented = task.estimator._plan(shape_of(rows), task.unknowns.positions)
+        augmented = Access(task.estimator).plan(shape_of(rows), task.unknowns.positions)
 
-        def search(problem: Problem, start: Settings | None) -> tuple[Settings, Any]:
+        def search(problem: GaussianProblem, start: Settings | None) -> tuple[Settings, Any]:
             if start is None:
                 start = task.better_start(problem) if task.plan.Q is None else task.unknowns.start
             iterates, converged = self._iterate(
@@ -170,7 +178,7 @@ class RRR(Learner):
         return variances[unknowns.positions]
 
     def _iterate(
-        self, task: Task, problem: Problem, recipe: Recipe, start: Settings
+        self, task: Task, problem: GaussianProblem, recipe: Recipe, start: Settings
     ) -> tuple[list[_Iterate], bool]:
         plan = task.plan
         begin = PassStart(task, problem, start, self._first_variances(task))
@@ -224,7 +232,11 @@ def _record(
 ) -> _Iterate:
     every = settings.params.copy()
     every[task.unknowns.positions] = params
-    x0 = sums["first_mean"].mean(axis=0, keepdims=True) if task.unknowns.learns_x0 else start.x0
+    x0 = (
+        task.plan.state_space.mean(sums["first_mean"])[None]
+        if task.unknowns.learns_x0
+        else start.x0
+    )
     counts = [max(total(sums["n_measured" if i < 5 else "n_moved"]), 1) for i in range(len(COSTS))]
     return _Iterate(
         start.but(Q=settings.Q, R=settings.R, params=every, x0=x0),

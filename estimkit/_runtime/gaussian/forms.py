@@ -1,0 +1,184 @@
+"""A link in each form of covariance: its buffers, and its routines."""
+
+from typing import Any
+
+import numpy as np
+
+from estimkit._compiler.native.struct import Routine
+from estimkit._data.space import Space
+from estimkit._data.types import Array
+from estimkit._kernels.gaussian import covariance, diffuse, inflation, smoother, square_root
+from estimkit._kernels.gaussian.link import correct
+from estimkit._kernels.gaussian.near_singular import NEGLIGIBLE, NEGLIGIBLE_ROOT, NearSingular
+from estimkit._kernels.linalg import cholesky
+from estimkit._runtime.gaussian.rules import PointRule, bind_rule
+from estimkit._runtime.wiring import Port
+
+
+class Belief(dict[str, Array]):
+    """The buffers of one Gaussian: "mean", "cov", and the matrices that its form adds."""
+
+    def __init__(self, space: Space, form: type["Form"]) -> None:
+        n = space.n_dims
+        super().__init__(mean=np.zeros(space.size))
+        self.update({name: np.zeros((n, n)) for name in ("cov", *form.matrices)})
+        self.space = space
+
+    def named(self, prefix: str) -> dict[str, Array]:
+        return {prefix + name: part for name, part in self.items()}
+
+
+class Form:
+    """A link from `source` to `image`. Conditioning on the image writes to `target`.
+
+    `known` has the entries of J that never change, and NaN elsewhere.
+    """
+
+    link_type: type
+    matrices: tuple[str, ...] = ()
+    refresh: Routine | None = None  # after something else has changed the source's "cov"
+
+    def __init__(
+        self,
+        port: Port,
+        beliefs: tuple[Belief, Belief, Belief],
+        given: Array,
+        rule: PointRule | None,
+        shifted: bool,
+        widened: bool = False,
+        scores: bool = False,
+    ) -> None:
+        self.source, self.image, self.target = source, image, target = beliefs
+        n, m = source.space.n_dims, image.space.n_dims
+        self.link: Any = self.link_type(
+            x=source["mean"],
+            P=source["cov"],
+            state_space=source.space.code,
+            space=image.space.code,
+            about=np.zeros(source.space.size) if shifted else source["mean"],
+            about_P=np.zeros((n, n)) if shifted else source["cov"],
+            shifted=shifted,
+            value=image["mean"],
+            given=given,
+            noise=np.zeros((m, m)) if widened or rule is not None else given,
+            copies_noise=widened and rule is None,
+            S=image["cov"],
+            observed=np.ones(m),
+            x_post=target["mean"],
+            P_post=target["cov"],
+            scores=scores,
+            offset=np.zeros(n),
+            L=np.zeros((m, m)),
+            Kt=np.zeros((m, n)),
+            **{name: np.zeros(m) for name in ("floor", "inverse_pivots", "residual", "whitened")},
+        )
+        self.known = bind_rule(port, self.link, rule, None if shifted else source.get("chol_cov"))
+        self.link.spread = self._spread(m, n)
+
+    def allow_conditioning(self, condition: Routine | None = None) -> None:
+        m, n = self.known.shape
+        self.link.condition = condition or self._condition(m, n)
+        self.link.correct = correct.bind_small(self.link, m * n + m * m / 2)
+
+    def _spread(self, m: int, n: int) -> Routine:
+        raise NotImplementedError
+
+    def _condition(self, m: int, n: int) -> Routine:
+        raise NotImplementedError
+
+    def initial(self, P0: Array) -> dict[str, Array]:
+        """The form's own `matrices`, before a series."""
+        return {}
+
+    def widen(self, s: inflation.Inflation) -> Routine:
+        return inflation.widen.bind(s)
+
+    def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
+        """Choose the smoother's routines, and give the one that starts it."""
+        pruning.share = NEGLIGIBLE
+        s.blend = smoother.blend.bind_small(s, 1.5 * len(s.P) ** 3)
+        return smoother.start_smoothing.bind(s)
+
+
+class CovarianceForm(Form):
+    link_type = covariance.CovarianceLink
+
+    def _spread(self, m: int, n: int) -> Routine:
+        link = self.link
+        link.JP, link.W, link.T = np.zeros((m, n)), np.zeros((m, n)), np.zeros((n, n))
+        cost = np.count_nonzero(self.known) * (n + m / 2)
+        return covariance.spread.bind_small(link, cost, J=self.known)
+
+    def _condition(self, m: int, n: int) -> Routine:
+        cost = m**3 / 6 + 2 * m * m * n + 1.5 * m * n * n + np.count_nonzero(self.known) * n
+        return covariance.condition.bind_small(self.link, cost, J=self.known)
+
+
+class DiffuseForm(CovarianceForm):
+    link_type = diffuse.DiffuseLink
+    matrices = ("diffuse_cov", "diffuse_factor")
+
+    def _spread(self, m: int, n: int) -> Routine:
+        link, beliefs = self.link, (self.source, self.image, self.target)
+        link.finite_spread = super()._spread(m, n)
+        link.P_inf, link.S_inf, link.P_post_inf = (each["diffuse_cov"] for each in beliefs)
+        link.A, link.JA, link.A_post = (each["diffuse_factor"] for each in beliefs)
+        if link.scores:
+            link.JA = np.zeros((m, n))
+        link.infinite, link.finite = np.zeros((m + n, n)), np.zeros((m + n, m + n))
+        link.weights = np.zeros(m + n)
+        return diffuse.spread_diffuse.bind(link)
+
+    def _condition(self, m: int, n: int) -> Routine:
+        self.link.finite_condition = super()._condition(m, n)
+        return diffuse.condition_diffuse.bind(self.link)
+
+    def initial(self, P0: Array) -> dict[str, Array]:
+        return dict.fromkeys(self.matrices, np.eye(len(self.link.P))[None])
+
+    def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
+        pruning.infinite = self.link.S_inf
+        return super().wire_smoother(s, pruning)
+
+
+class SquareRootForm(Form):
+    link_type = square_root.RootLink
+    matrices = ("chol_cov",)
+
+    def _spread(self, m: int, n: int) -> Routine:
+        link, beliefs = self.link, (self.source, self.image, self.target)
+        link.chol_P, link.chol_S, link.chol_post = (each["chol_cov"] for each in beliefs)
+        link.chol_noise, link.J_chol = np.zeros((m, m)), np.zeros((m, n))
+        link.sources, link.joint_L = np.zeros((2, m + n, m + n))
+        link.joint_floor, link.joint_pivots = np.zeros((2, m + n))
+        self.refresh = square_root.factor_state.bind(link)
+        return square_root.spread_root.bind(link)
+
+    def _condition(self, m: int, n: int) -> Routine:
+        return square_root.condition_root.bind(self.link)
+
+    def initial(self, P0: Array) -> dict[str, Array]:
+        return {"chol_cov": lower_factors(P0)}
+
+    def widen(self, s: inflation.Inflation) -> Routine:
+        self.link.extra = s.extra
+        return square_root.widen_root.bind(self.link)
+
+    def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
+        start, chol = smoother.start_smoothing.bind(s), np.zeros_like(s.P)
+        rooted = square_root.RootSmoother(smoother=s, root=self.link, start=start, chol=chol)
+        pruning.share, pruning.chol_P = NEGLIGIBLE_ROOT, chol
+        s.blend = square_root.blend_root.bind(rooted)
+        return square_root.start_root_smoothing.bind(rooted)
+
+
+def lower_factors(covariances: Array) -> Array:
+    """Cholesky factors of a stack of covariances, some of which may be singular."""
+    try:
+        return np.linalg.cholesky(covariances)
+    except np.linalg.LinAlgError:
+        factors = np.zeros_like(covariances)
+        with np.errstate(all="ignore"):
+            for P, chol in zip(covariances, factors, strict=True):
+                cholesky(P, chol)
+        return factors
