@@ -9,11 +9,13 @@ import numpy as np
 from estimkit._compiler.cache import CodeCache
 from estimkit._compiler.call import Call, Definition
 from estimkit._compiler.callback import Callback, differences
-from estimkit._compiler.emit.llvm import MachineCode, Writer
+from estimkit._compiler.emit.llvm import MachineCode
+from estimkit._compiler.emit.routines import compile_rows
 from estimkit._compiler.native.struct import Routine
+from estimkit._compiler.program import Program
 from estimkit._compiler.trace import derivatives
 from estimkit._compiler.trace.arrays import TracedArray, plain
-from estimkit._compiler.trace.graph import Graph, Node, Scalar, TooLarge, Untraceable, Value
+from estimkit._compiler.trace.graph import TooLarge, Untraceable, needed
 from estimkit._data.errors import ShapeError
 from estimkit._data.types import Array
 
@@ -46,7 +48,7 @@ class Function:
         self._compiled: _Compiled | None = None
         try:
             with np.errstate(all="ignore"):
-                self._compiled = _trace(definition, with_jacobian)
+                self._compiled = _compile(definition, with_jacobian)
         except ShapeError:
             raise
         except (Untraceable, TooLarge) as error:
@@ -80,69 +82,50 @@ class Function:
         return all((np.abs(slope - slopes[0]) <= 1e-6 * scale).all() for slope in slopes)
 
 
-def _trace(definition: Definition, with_jacobian: bool) -> _Compiled:
-    graph = Graph()
-    sizes = {"x": definition.n_in, "now": len(definition.now), "params": len(definition.params)}
-    x, now, params = (
-        np.array([graph.add("load", name, i) for i in range(size)], dtype=object).view(TracedArray)
-        for name, size in sizes.items()
-    )
-    values = list(plain(definition.body(x, now, params)))
-    given = None
-    if with_jacobian and definition.jacobian is not None:
-        given = plain(definition.jacobian(x, now, params))
-    record = [graph.position(value) for value in (*values, *(() if given is None else given.flat))]
+def trace(definition: Definition, with_jacobian: bool) -> Program:
+    """From x, now and params to "out", and to "given" if a hand-written Jacobian is wanted."""
+
+    def run(**inputs: Array) -> dict[str, Any]:
+        args = [each.view(TracedArray) for each in inputs.values()]
+        outputs = {"out": plain(definition.body(*args))}
+        if with_jacobian and definition.jacobian is not None:
+            for i, row in enumerate(plain(definition.jacobian(*args))):
+                outputs[f"given {i}"] = row
+        return outputs
+
+    d = definition
+    return Program.trace(run, x=d.n_in, now=len(d.now), params=len(d.params))
+
+
+def _with_jacobian(program: Program) -> Program:
+    def run(**inputs: Array) -> dict[str, Any]:
+        outputs, x = program(**inputs), inputs["x"]
+        values = outputs.pop("out")
+        slopes = plain(derivatives.jacobian(x[0].graph, list(values), list(x)))
+        for i, row in enumerate(outputs.values()):
+            slopes[i, : len(row)] = row
+        return {"out": values, "J": slopes.flat}
+
+    return Program.trace(run, **dict(program.inputs))
+
+
+def _compile(definition: Definition, with_jacobian: bool) -> _Compiled:
+    traced = trace(definition, with_jacobian)
 
     def build() -> _Compiled:
-        slopes = None
+        program = _with_jacobian(traced) if with_jacobian else traced
+        code = compile_rows(program, Call.layout, by_row=("x", "out"))
+        _check(definition, code, with_jacobian)
+        values, slopes, pattern = program.output("out"), program.output("J"), None
         if with_jacobian:
-            slopes = plain(derivatives.jacobian(graph, values, list(x)))
-            if given is not None:
-                slopes[: given.shape[0], : given.shape[1]] = given
-        compiled = _compile(graph, values, slopes, definition.n_in)
-        _check(definition, compiled.code, with_jacobian)
-        return compiled
+            fixed = program.constants("J").reshape(-1, definition.n_in)
+            pattern = np.where((fixed == 0) | (fixed == 1), np.abs(fixed), np.nan)
+        nodes = program.nodes
+        jumps = [p for p in needed(nodes, values) if nodes[p][0] in derivatives.JUMPS]
+        is_linear = all(source != "x" for source, _ in program.reads([*slopes, *jumps]))
+        return _Compiled(code, pattern, program.reads(values), program.reads(slopes), is_linear)
 
-    return _CODE.get((tuple(graph.nodes), tuple(record), definition.n_in, with_jacobian), build)
-
-
-def _compile(graph: Graph, values: list[Value], slopes: Array | None, n_in: int) -> _Compiled:
-    value_nodes = [graph.position(value) for value in values]
-    slope_nodes = [] if slopes is None else [graph.position(slope) for slope in slopes.flat]
-    writer = Writer(contract=False)
-    at = {name: writer.load("%struct", word, "i64") for name, (word, _) in Call.layout.items()}
-    count = writer.load("%struct", Call.layout["x"][0] + 1, "i64")
-    writer.lines += ["br label %loop", "loop:", "%i = phi i64 [0, %entry], [%next, %loop]"]
-    for name, width in (("x", n_in), ("out", len(values))):
-        at[name] = writer.emit(f"add i64 {at[name]}, {writer.emit(f'mul i64 %i, {8 * width}')}")
-
-    def load(node: Node) -> str:
-        return writer.load(at[node[1]], node[2])
-
-    results = writer.compute(graph, value_nodes + slope_nodes, load)
-    for name, part in (("out", results[: len(values)]), ("J", results[len(values) :])):
-        for position, result in enumerate(part):
-            writer.store(result, at[name], position)
-    writer.lines += [
-        "%next = add i64 %i, 1",
-        f"%more = icmp slt i64 %next, {count}",
-        "br i1 %more, label %loop, label %done",
-        "done:",
-        "ret i64 0",
-    ]
-
-    def reads(outputs: list[int]) -> frozenset[tuple[str, int]]:
-        nodes = (graph.nodes[position] for position in graph.needed(outputs))
-        return frozenset(node[1:] for node in nodes if node[0] == "load")
-
-    pattern = None
-    if slopes is not None:
-        fixed = [np.nan if type(s) is Scalar or s not in (0, 1) else abs(s) for s in slopes.flat]
-        pattern = np.array(fixed, dtype=np.float64).reshape(slopes.shape)
-    jumps = [p for p in graph.needed(value_nodes) if graph.nodes[p][0] in derivatives.JUMPS]
-    is_linear = all(source != "x" for source, _ in reads(slope_nodes + jumps))
-    code = MachineCode(writer.assembly())
-    return _Compiled(code, pattern, reads(value_nodes), reads(slope_nodes), is_linear)
+    return _CODE.get((traced, with_jacobian), build)
 
 
 def _probes(n: int) -> Array:

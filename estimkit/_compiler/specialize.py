@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from estimkit._compiler.cache import CodeCache
-from estimkit._compiler.emit.llvm import MachineCode, Writer
+from estimkit._compiler.emit.llvm import MachineCode
+from estimkit._compiler.emit.routines import STATUS, compile_stage
 from estimkit._compiler.native.struct import ARRAY_KINDS, Struct
-from estimkit._compiler.trace.graph import Graph, Node
+from estimkit._compiler.program import Program
+from estimkit._compiler.trace.graph import Graph
 from estimkit._data.types import Array
 
 _CODE: CodeCache[MachineCode] = CodeCache(512)
@@ -21,14 +23,14 @@ class _Recorder:
         self.__dict__.update(_struct=struct, _known=known, _graph=Graph(), _before={})
 
     def __getattr__(self, name: str) -> Any:
-        word, kind = self._struct.layout[name]
+        kind = self._struct.layout[name][1]
         value = getattr(self._struct, name)
         if kind == "float":
-            value = self._graph.add("load", None, word)
+            value = self._graph.add("load", name, 0)
         elif kind in ("Vector", "Matrix", "Scratch"):
             fixed = self._known.get(name, np.full(value.shape, np.nan)).ravel().tolist()
             entries = [
-                self._graph.add("load", word, i) if entry != entry else entry
+                self._graph.add("load", name, i) if entry != entry else entry
                 for i, entry in enumerate(fixed)
             ]
             value = np.array(entries, dtype=object).reshape(value.shape)
@@ -36,19 +38,24 @@ class _Recorder:
         self.__dict__[name] = value
         return value
 
-    def writes(self) -> list[tuple[int | None, int, Any]]:
-        """(the array's word or None for the struct itself, position, value) of each change."""
-        changes: list[tuple[int | None, int, Any]] = []
-        for name, (word, kind) in self._struct.layout.items():
-            if name not in self.__dict__:
+    def program(self, status: Any) -> Program:
+        """From the fields that were read to those that were changed."""
+        inputs, outputs = {}, {}
+        for name, (_, kind) in self._struct.layout.items():
+            if name not in self.__dict__ or kind not in ("float", "Vector", "Matrix", "Scratch"):
                 continue
-            after, before = self.__dict__[name], self._before.get(name)
-            if kind == "float" and after is not before:
-                changes.append((None, word, after))
-            elif kind in ("Vector", "Matrix"):
-                pairs = enumerate(zip(after.flat, before.flat, strict=True))
-                changes += [(word, i, new) for i, (new, old) in pairs if new is not old]
-        return changes
+            after, before = (
+                np.ravel(np.asarray(each, dtype=object))
+                for each in (self.__dict__[name], self._before.get(name))
+            )
+            inputs[name] = len(after)
+            changed = [new is not old for new, old in zip(after, before, strict=True)]
+            if kind != "Scratch" and any(changed):
+                outputs[name] = [
+                    new if changed[i] else self._graph.add("load", name, i)
+                    for i, new in enumerate(after)
+                ]
+        return Program.of(self._graph, inputs, {**outputs, STATUS: [status]})
 
 
 def specialize(
@@ -63,28 +70,12 @@ def specialize(
             sizes.append(fields[name].tobytes() if kind[0] == "I" else fields[name].shape)
     patterns = [(name, pattern.tobytes()) for name, pattern in known.items()]
     key = (function, *sizes, *patterns)
-    return _CODE.get(key, lambda: _trace(function, struct, known))
+    return _CODE.get(
+        key, lambda: compile_stage(trace_stage(function, struct, known), struct.layout)
+    )
 
 
-def _trace(function: Callable[[Any], Any], struct: Struct, known: dict[str, Array]) -> MachineCode:
+def trace_stage(function: Callable[[Any], Any], struct: Struct, known: dict[str, Array]) -> Program:
     recorder = _Recorder(struct, known)
     with np.errstate(all="ignore"):
-        status = function(recorder)
-    graph, writes = recorder._graph, recorder.writes()
-    writer = Writer(contract=True)
-    bases: dict[int | None, str] = {None: "%struct"}
-
-    def base(word: int | None) -> str:
-        if word is not None and word not in bases:
-            bases[word] = writer.load("%struct", word, "i64")
-        return bases[word]
-
-    def load(node: Node) -> str:
-        return writer.load(base(node[1]), node[2])
-
-    outputs = [graph.position(value) for _, _, value in writes] + [graph.position(status)]
-    *values, code = writer.compute(graph, outputs, load)
-    for (word, position, _), value in zip(writes, values, strict=True):
-        writer.store(value, base(word), position)
-    writer.lines.append(f"ret i64 {writer.emit(f'fptosi double {code} to i64')}")
-    return MachineCode(writer.assembly())
+        return recorder.program(function(recorder))

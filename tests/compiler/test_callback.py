@@ -249,7 +249,7 @@ def test_results_read_later_belong_to_the_model_as_it_ran():
 def test_new_parameter_values_compile_nothing(monkeypatch):
     ekf = make(lambda x, k: k * np.sin(x), params={"k": 0.5})
     first = ekf.predict(SYSTEM.Z)
-    monkeypatch.setattr("estimkit._compiler.function.MachineCode", None)
+    monkeypatch.setattr("estimkit._compiler.function.compile_rows", None)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         second = ekf.set_params(model__params={"k": 1.0}).predict(SYSTEM.Z)

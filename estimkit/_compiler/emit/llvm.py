@@ -1,4 +1,4 @@
-"""A record, written as LLVM assembly and compiled to machine code."""
+"""A program, written as LLVM assembly and compiled to machine code."""
 
 import struct
 import threading
@@ -7,7 +7,8 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
-from estimkit._compiler.trace.graph import TRUTH_VALUED, Graph, Node
+from estimkit._compiler.program import Program
+from estimkit._compiler.trace.graph import TRUTH_VALUED
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -39,20 +40,19 @@ class Writer:
         pointer = self._pointer(address, word, "double")
         self.lines.append(f"store double {value}, double* {pointer}")
 
-    def compute(self, graph: Graph, outputs: list[int], load: Callable[[Node], str]) -> list[str]:
-        """Write the operations that the outputs need, and give the outputs' names."""
+    def compute(self, program: Program, load: Callable[[str, int], str]) -> dict[str, list[str]]:
+        """Write the operations, and give the names of each output's entries."""
         values: dict[int, str] = {}
         truths: dict[int, str] = {}
 
         def truth(position: int) -> str:
             return truths.get(position) or self.emit(f"fcmp une double {values[position]}, 0.0")
 
-        for position in graph.needed(outputs):
-            name, *args = node = graph.nodes[position]
+        for position, (name, *args) in enumerate(program.nodes):
             if name == "const":
                 value = "0x" + struct.pack(">d", float.fromhex(args[0])).hex()
             elif name == "load":
-                value = load(node)
+                value = load(*args)
             elif name in TRUTH_VALUED:
                 a, b = args
                 truths[position] = self.emit(
@@ -67,7 +67,7 @@ class Writer:
             else:
                 value = self._operation(name, [values[arg] for arg in args])
             values[position] = value
-        return [values[position] for position in outputs]
+        return {name: [values[p] for p in positions] for name, positions in program.outputs}
 
     def _operation(self, name: str, args: list[str]) -> str:
         if name in _ARITHMETIC:
@@ -81,9 +81,9 @@ class Writer:
         self._declarations.add(f"declare double @{symbol}({kinds}) nounwind readnone")
         return self.emit(f"call double @{symbol}({', '.join('double ' + arg for arg in args)})")
 
-    def assembly(self) -> str:
+    def finish(self) -> "MachineCode":
         header = "define i64 @routine(i64 %struct) nounwind {\nentry:"
-        return "\n".join([header, *self.lines, "}", *sorted(self._declarations)])
+        return MachineCode("\n".join([header, *self.lines, "}", *sorted(self._declarations)]))
 
 
 @cache
@@ -100,7 +100,7 @@ def _host() -> tuple[llvm.Target, str, str]:
 class MachineCode:
     """One compiled routine. Its memory is freed with this object.
 
-    The record has no repeated or dead operations, so LLVM's optimiser is not run.
+    A program has no repeated or dead operations, so LLVM's optimiser is not run.
     """
 
     def __init__(self, assembly: str) -> None:

@@ -13,6 +13,7 @@ from estimkit._compiler.trace.graph import (
     apply,
     divide,
     multiply,
+    needed,
     power,
     select,
 )
@@ -85,7 +86,7 @@ def jacobian(graph: Graph, outputs: Sequence[Value], inputs: Sequence[Scalar]) -
     """d outputs[i] / d inputs[j], with the float 0.0 where it is zero for every input."""
     positions = [graph.position(output) for output in outputs]
     tangents: dict[int, dict[int, Value]] = {x.index: {j: 1.0} for j, x in enumerate(inputs)}
-    for position in graph.needed(positions):
+    for position in needed(graph.nodes, positions):
         name, *args = graph.nodes[position]
         if name in _FLAT or not any(arg in tangents for arg in args):
             continue

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -55,13 +55,18 @@ class Graph:
         node = self.nodes[position]
         return float.fromhex(node[1]) if node[0] == "const" else self._scalars[node]
 
-    def needed(self, outputs: list[int]) -> list[int]:
-        """The positions, in order, of the nodes that the outputs depend on."""
-        live = set(outputs)
-        for position in range(max(outputs, default=-1), -1, -1):
-            if position in live and self.nodes[position][0] not in ("const", "load"):
-                live.update(self.nodes[position][1:])
-        return sorted(live)
+
+def arguments(node: Node) -> tuple[int, ...]:
+    return () if node[0] in ("const", "load") else node[1:]
+
+
+def needed(nodes: Sequence[Node], outputs: Sequence[int]) -> list[int]:
+    """The positions, in order, of the nodes that the outputs depend on."""
+    live = set(outputs)
+    for position in range(max(outputs, default=-1), -1, -1):
+        if position in live:
+            live.update(arguments(nodes[position]))
+    return sorted(live)
 
 
 def _flag(test: Callable[..., Any]) -> Callable[..., float]:
@@ -80,6 +85,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "hypot": np.hypot, "erf": math.erf, "erfc": math.erfc, "fmod": np.fmod,
     "floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint,
     "copysign": np.copysign, "lgamma": scipy.special.gammaln,
+    "select": lambda condition, a, b: a if condition else b,
     "freeze": float,  # the identity, but with no derivative
     "lt": _flag(operator.lt), "le": _flag(operator.le),
     "eq": _flag(operator.eq), "ne": _flag(operator.ne),
