@@ -39,7 +39,7 @@ class Space:
         """The same points, in standard form. Here and below, leading axes broadcast."""
         if self.is_flat:
             return x
-        x = np.array(x, dtype=np.result_type(x, np.float64))
+        x = np.array(x, dtype=np.result_type(x, np.float64), subok=True)
         x[..., self._angles] = wrap(x[..., self._angles])
         return x
 

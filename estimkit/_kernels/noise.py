@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Routine, Scratch, Struct, Vector
@@ -16,6 +18,7 @@ class Noise(Struct):
     Q: Matrix
     step_Q: Matrix
     R: Matrix
+    rates: Vector  # of the added states that drift, 1 / tau; empty if there are none
     per: float  # the length of time that Q is for, or 0 if it is for any step
     mapped: int  # whether `noise_function` fills step_Q
     varies: int  # whether step_Q can change while dt does not
@@ -42,6 +45,9 @@ def process_noise(s: Noise) -> int:
         status = run(s.noise_function) or BAD_NOISE * run(s.check_noise)
         if status:
             return status
+    for i in range(len(s.rates)):
+        if s.rates[i] > 0.0:
+            s.step_Q[min(i, len(s.step_Q) - 1), i] = -np.expm1(-2.0 * s.rates[i] * dt)
     s.last_dt = dt
     return 0
 

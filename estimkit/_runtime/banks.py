@@ -35,7 +35,9 @@ class BankPlan(Plan):
         self.shape, self.measurement_space = first.shape, first.measurement_space
         self.dt = first.dt
         self.state_names = tuple(dict.fromkeys(n for each in members for n in each.state_names))
-        self.state_space = _joint_space(members, self.state_names)
+        hidden = dict.fromkeys(name for each in members for name in each.hidden_names)
+        self.hidden_names = tuple(hidden)
+        self.state_space = _joint_space(members, _names(self))
         self.takes_inputs = any(each.takes_inputs for each in members)
         self.has_stacks = any(each.has_stacks for each in members)
         for i, member in enumerate(members):
@@ -51,9 +53,9 @@ class BankPlan(Plan):
                 f"{name} has dt={member.dt}, but estimators[0] has dt={self.dt}. Give every "
                 "model the same dt."
             )
-        ours = self.state_space.select([self.state_names.index(n) for n in member.state_names])
+        ours = self.state_space.select([_names(self).index(name) for name in _names(member)])
         if ours != member.state_space:
-            plain = np.array(member.state_names)[ours.is_curved != member.state_space.is_curved]
+            plain = np.array(_names(member))[ours.is_curved != member.state_space.is_curved]
             raise ValueError(
                 f"{listing(sorted(plain.tolist()))} is an angle in one model, but not in that of "
                 f"{name}. Add it to angle_states there."
@@ -106,8 +108,12 @@ class BankPlan(Plan):
                 ) from error
 
 
+def _names(plan: Plan) -> tuple[str, ...]:
+    return plan.state_names + plan.hidden_names
+
+
 def _joint_space(members: Sequence[Plan], names: tuple[str, ...]) -> Space:
-    places = ([names.index(name) for name in each.state_names] for each in members)
+    places = ([names.index(name) for name in _names(each)] for each in members)
     return Space.union(len(names), zip((each.state_space for each in members), places, strict=True))
 
 
@@ -193,8 +199,8 @@ class BankEngine(Engine):
         """The mixture of the members' states, over the bank's states or over one member's."""
         whose = whose or self.plan
         places = [
-            [own.index(name) if name in own else -1 for name in whose.state_names]
-            for own in (member.state_names for member in self.plan.members)
+            [own.index(name) if name in own else -1 for name in _names(whose)]
+            for own in map(_names, self.plan.members)
         ]
         return self._mixture(groups, prefix, places, whose.state_space)
 

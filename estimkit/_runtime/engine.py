@@ -14,6 +14,8 @@ from estimkit._kernels.sweep import INPUTS, Sweep
 from estimkit._runtime.wiring import RowValues, Steps
 from estimkit.models._base import Shape
 
+_ENDS_IN_STATES = ("mean", "variance", "particles", "members", "gain_transposed")
+
 
 class Clock(NamedTuple):
     """The row at hand. Engines that work together share one."""
@@ -108,6 +110,7 @@ class Plan:
 
     Attributes
     ----------
+    state_names : the user's states. The `hidden_names` follow them, in every buffer.
     dt : the model's own step, if it has one.
     infinite_parts : for an output that a diffuse start makes infinite, the output that says where.
     """
@@ -121,6 +124,7 @@ class Plan:
     has_stacks: bool
     infinite_parts: dict[str, str]
 
+    hidden_names: tuple[str, ...] = ()
     bulky_outputs: tuple[str, ...] = ()  # computed only if they are read, even for a pickle
     live_outputs: tuple[str, ...] = ("innovation", "measurement_cov", "outlier", "probabilities")
 
@@ -161,6 +165,15 @@ class Plan:
         """Raise unless a stream can smooth with a fixed lag."""
         raise ValueError("This filter's stream does not take a lag.")
 
+    def shown(self, name: str, values: Array) -> Array:
+        """An output without the hidden states."""
+        n, kind = len(self.hidden_names), name.removeprefix("predicted_").removeprefix("smoothed_")
+        if n and kind == "information":
+            return np.linalg.inv(np.linalg.inv(values)[..., :-n, :-n])
+        if n and kind in ("cov", "lag_one_cov"):
+            return values[..., :-n, :-n]
+        return values[..., :-n] if n and kind in _ENDS_IN_STATES else values
+
     def live_output(self, engine: Engine, name: str) -> Array:
         return engine.outputs[name].copy()
 
@@ -190,4 +203,6 @@ class _Loan:
 
 
 def shape_of(rows: Rows) -> Shape:
-    return Shape(rows.n_channels, rows.n_inputs, rows.t is not None, rows.channel_names)
+    return Shape(
+        rows.n_channels, rows.n_inputs, rows.t is not None, rows.channel_names, rows.input_names
+    )

@@ -43,7 +43,7 @@ class ModelPlan(Plan):
         self.lowered = lowered = LoweredModel(model, shape, Q, R, x0, free)
         self.shape = lowered.shape
         self.spec = d = lowered.spec
-        self.state_names = d.state_names
+        self.state_names, self.hidden_names = d.state_names, tuple(lowered.errors.names)
         self.state_space, self.measurement_space = lowered.state_space, lowered.measurement_space
         self.dt, self.takes_inputs = d.dt, lowered.takes_inputs
 
@@ -84,9 +84,14 @@ class ModelPlan(Plan):
 
     def complete(self, problem: Any, Q: Covariance | None, R: Covariance | None) -> Settings:
         """With the default for each of these, x0 and P0 that is None."""
-        if Q is None or R is None or self.x0 is None or self.P0 is None:
+        if Q is None or R is None or self.x0 is None or self.P0 is None or self.hidden_names:
             return Starter(self, problem).complete(Q, R, self.x0, self.P0)
-        return Settings(Q, R, self.x0, self.P0, self.spec.params.values)
+        return Settings(Q, R, self.x0, self.P0, self.lowered.params.values)
+
+    def own_start(self, settings: Settings) -> tuple[Array, Array]:
+        """x0 and P0 as the user would give them."""
+        P0 = self.shown("cov" if settings.P0.ndim == 3 else "variance", settings.P0)
+        return self.shown("mean", settings.x0), P0
 
     def part_of(self, settings: Settings, first: int, stop: int) -> Settings:
         x0, P0 = (

@@ -148,6 +148,7 @@ class Wiring:
             step_Q=step_Q,
             R=np.zeros((1 if "R" in compact else m, m)),
             mapped=lowered.noise is not None,
+            rates=np.zeros(n if lowered.errors.count else 0),
         )
 
     def connect_noise(self, before: Array, after: Array) -> Noise:
@@ -182,6 +183,9 @@ class Wiring:
         """Fill the buffers that stay the same on every row, and give tables for the others."""
         lowered, noise = self.lowered, self.noise
         self.params[: len(settings.params)] = settings.params
+        if lowered.errors.count:
+            n = lowered.spec.state_space.n_dims
+            noise.rates[n : n + lowered.errors.count] = lowered.errors.rates(settings.params)
         tables = self.model_tables(steps)
         tables += self._load_covariance("Q", settings.Q, noise.Q, steps)
         tables += self._load_covariance("R", settings.R, noise.R, steps)
@@ -200,8 +204,8 @@ class Wiring:
             return []
         if value.ndim == 3:
             value = steps.pick(role, value)
-        if extra := buffer.shape[1] - value.shape[-1]:  # parameters as states have no noise
-            value = np.pad(value, [(0, 0)] * (value.ndim - 2) + [(0, extra)] * 2)
+        if extra := buffer.shape[1] - value.shape[-1]:  # added states have none of this noise
+            value = np.pad(value, [(0, 0)] * (value.ndim - 2) + [(0, extra)] * min(value.ndim, 2))
         return [(buffer, value)]
 
 

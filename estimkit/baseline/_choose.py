@@ -40,6 +40,8 @@ def _single(estimator: Any, plan: Any, settings: Any, problem: Problem) -> Peer:
 
 
 def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
+    if plan.hidden_names:
+        _refuse("sensor errors")
     kind = next((_GAUSSIAN[each] for each in type(estimator).__mro__ if each in _GAUSSIAN), None)
     if kind is None:
         _refuse(type(estimator).__name__)
@@ -60,6 +62,8 @@ def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
 
 
 def _check_ensemble(plan: Any) -> None:
+    if plan.hidden_names:
+        _refuse("sensor errors")
     if plan.square_root or plan.inflation != 1:
         _refuse("ensemble filter with square_root or inflation")
     if not (plan.state_space.is_flat and plan.measurement_space.is_flat):

@@ -1,11 +1,18 @@
 """The Kalman filter, and the extended one that linearises a model as it goes."""
 
+from sklearn.base import clone
+
 from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit.filters._base.gaussian import GaussianFilter
+from estimkit.models._lowering.lowered import LoweredModel
 
 
 def require_linear(plan: GaussianPlan, instead: str) -> None:
-    if not plan.lowered.free and not plan.lowered.is_linear():
+    """Added states may enter otherwise, and are then linearised."""
+    lowered, e = plan.lowered, plan.estimator
+    if lowered.errors.terms:
+        lowered = LoweredModel(clone(e.model).set_params(errors=()), plan.shape, *e._noise())
+    if not plan.lowered.free and not lowered.is_linear():
         raise ValueError(
             f"{type(plan.estimator).__name__} needs a model that is linear in the state, and "
             f"this one is not. Use {instead}."
@@ -70,6 +77,8 @@ class KalmanFilter(GaussianFilter):
     ----------
     Q_, R_, x0_, P0_ : arrays
         The values that `fit` ran with.
+    errors_ : tuple
+        The model's sensor errors, with each constant's `value` and `std` as the data leave them.
     backend_ : {"compiled", "python"}
         Whether the model runs as machine code or through a Python callback.
     state_names_ : tuple of str

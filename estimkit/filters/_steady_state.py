@@ -158,6 +158,11 @@ class SteadyStateKalmanFilter(GaussianFilter):
             "risk_fraction",
             "risk_weights",
         )
+        if any(len(term.states) and not term.drifts for term in plan.lowered.errors.terms):
+            raise ValueError(
+                "A constant gain cannot estimate a Bias, Scale or Delay. Fit a KalmanFilter, and "
+                "give each error that value, with std=0."
+            )
         require_linear(plan, "ExtendedKalmanFilter")
         if plan.diffuse or self.outliers == "downweight":
             raise ValueError(
@@ -172,6 +177,8 @@ class SteadyStateKalmanFilter(GaussianFilter):
     def _given_gain(self, plan: GaussianPlan) -> Array | None:
         if self.gain is None:
             return None
+        if plan.hidden_names:
+            raise ValueError("A gain of your own has no rows for a Drift. Leave gain as None.")
         gain, shape = as_finite("gain", self.gain), (plan.lowered.n_states, plan.lowered.n_channels)
         if gain.shape != shape and not (shape[1] == 1 and gain.size == shape[0]):
             raise ValueError(f"gain has shape {gain.shape}, but (n_states, n_channels) is {shape}.")
@@ -184,4 +191,4 @@ class SteadyStateKalmanFilter(GaussianFilter):
 
     def _describe_fit(self, problem: Problem, result: Pass) -> None:
         super()._describe_fit(problem, result)
-        self.gain_ = problem.plan.solve(problem.settings)[0]
+        self.gain_ = problem.plan.solve(problem.settings)[0][: len(problem.plan.state_names)]

@@ -1,5 +1,6 @@
 """Models: how a system moves and how it is measured."""
 
+from estimkit.models._errors import Bias, Delay, Drift, Scale
 from estimkit.models._linear import LinearModel
 from estimkit.models._model import Model
 from estimkit.models._motion import (
@@ -11,13 +12,17 @@ from estimkit.models._motion import (
 from estimkit.models._sensors import PositionSensor, RadarSensor, polar_to_cartesian
 
 __all__ = [
+    "Bias",
     "ConstantAcceleration",
     "ConstantVelocity",
     "CoordinatedTurn",
+    "Delay",
+    "Drift",
     "LinearModel",
     "Model",
     "PositionSensor",
     "RadarSensor",
     "RandomWalk",
+    "Scale",
     "polar_to_cartesian",
 ]

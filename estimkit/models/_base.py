@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import clone
 
 from estimkit._data.checks import as_finite, check_choice, check_flag, check_number, listing
-from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.space import Space
 from estimkit._data.types import Array
+from estimkit.models._component import Component
+from estimkit.models._errors import SensorError
 
 _RESERVED = ("x", "u", "t", "dt", "Q", "R", "x0", "P0", "params")
 
@@ -23,6 +24,7 @@ class Shape(NamedTuple):
     n_inputs: int = 0
     stamped: bool = False
     channel_names: tuple[str, ...] | None = None
+    input_names: tuple[str, ...] | None = None
 
     def describe_channels(self) -> str:
         names = f" ({listing(self.channel_names)})" if self.channel_names else ""
@@ -44,6 +46,15 @@ class Params:
             self.places[name] = (slice(len(values), len(values) + array.size), array.shape)
             values += array.ravel().tolist()
         self.values = np.array(values, dtype=np.float64)
+
+    def extended(self, vectors: Mapping[str, Array]) -> "Params":
+        other = Params(None)
+        other.places, other.values = dict(self.places), self.values
+        for name, vector in vectors.items():
+            at = len(other.values)
+            other.places[name] = (slice(at, at + len(vector)), vector.shape)
+            other.values = np.append(other.values, vector)
+        return other
 
     def positions(self, names: Sequence[str]) -> list[int]:
         return [i for name in names for i in range(len(self.values))[self.places[name][0]]]
@@ -94,16 +105,23 @@ class ModelSpec:
         return Space(m, locate("angle_measurements", self.angle_measurements, m, names))
 
 
-class Component(PicklesFunctions, BaseEstimator):
-    """Has `get_params` and `set_params`, clones and pickles."""
-
-    def _identity(self) -> Any:
-        return list(self.__dict__.values())
-
-
 class BaseModel(Component):
+    errors: Sequence[SensorError] = ()
+
     def _describe(self, shape: Shape) -> ModelSpec:
         raise NotImplementedError
+
+    def with_errors(self, *errors: SensorError) -> Self:
+        """A new model, whose sensors have these errors too: `Bias`, `Scale`, `Drift` or `Delay`."""
+        return clone(self).set_params(errors=(*check_errors(self.errors), *check_errors(errors)))
+
+
+def check_errors(errors: Any) -> tuple[SensorError, ...]:
+    listed = tuple(errors) if isinstance(errors, list | tuple) else (errors,)
+    for each in listed:
+        if not isinstance(each, SensorError):
+            raise ValueError(f"errors must each be a Bias, Scale, Drift or Delay, not {each!r}.")
+    return listed
 
 
 def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
@@ -134,24 +152,26 @@ def name_states(states: Any) -> tuple[str, ...]:
     return tuple(map(str, states))
 
 
-def locate(argument: str, entries: Any, size: int, names: Sequence[str] | None) -> Array:
+def locate(
+    argument: str, entries: Any, size: int, names: Sequence[str] | None, ordered: bool = True
+) -> Array:
     """The positions of entries that are given by name or by position."""
     if not isinstance(entries, Integral | Iterable):
         raise ValueError(f"{argument} must be a list of names or positions, not {entries!r}.")
-    positions = set()
+    positions = []
     listed: Any = [entries] if isinstance(entries, str | Integral) else entries
     for entry in listed:
         if isinstance(entry, str) and names and entry in names:
-            positions.add(names.index(entry))
+            positions.append(names.index(entry))
         elif (
             isinstance(entry, Integral)
             and not isinstance(entry, bool)
             and -size <= int(entry) < size
         ):
-            positions.add(int(entry) % size)
+            positions.append(int(entry) % size)
         else:
             known = f"one of {listing(names)} or " if names else ""
             raise ValueError(
                 f"{argument} has {entry!r}, which is not {known}a position below {size}."
             )
-    return np.array(sorted(positions), dtype=np.int64)
+    return np.array(sorted(set(positions)) if ordered else positions, dtype=np.int64)

@@ -15,6 +15,7 @@ from estimkit.models._base import (
     describe_common,
     name_states,
 )
+from estimkit.models._errors import SensorError
 from estimkit.models._lowering.arguments import UserFunction
 
 
@@ -25,7 +26,7 @@ class LinearModel(BaseModel):
     Each matrix may be a stack with one matrix a row, or a function that names any of `u`, `t`,
     `dt` and the entries of `params`.
 
-    `dt`, `params`, `hold`, `noise`, `angle_states` and `angle_measurements` are as for `Model`.
+    `dt`, `params`, `hold`, `noise`, `errors` and the angles are as for `Model`.
 
     Parameters
     ----------
@@ -61,6 +62,7 @@ class LinearModel(BaseModel):
     noise: Callable[..., Any] | None = None
     angle_states: Sequence[str | int] = ()
     angle_measurements: Sequence[str | int] = ()
+    errors: Sequence[SensorError] = ()
 
     def _describe(self, shape: Shape) -> ModelSpec:
         F, H, B = (_as_matrices(name, getattr(self, name)) for name in "FHB")

@@ -6,6 +6,7 @@ from typing import Any
 
 from estimkit._data.checks import check_count
 from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_common, name_states
+from estimkit.models._errors import SensorError
 
 
 @dataclass(eq=False, repr=False)
@@ -41,6 +42,8 @@ class Model(BaseModel):
         The entries that are angles in radians. Estimates of them lie in [-π, π].
     f_jacobian, h_jacobian : callable, optional
         The Jacobian of `f` or `h` with respect to the state, to use instead of the derived one.
+    errors : list of Bias, Scale, Drift or Delay, default=()
+        The sensors' errors. Every model takes this, and `with_errors` adds to it.
 
     See Also
     --------
@@ -71,6 +74,7 @@ class Model(BaseModel):
     angle_measurements: Sequence[str | int] = ()
     f_jacobian: Callable[..., Any] | None = None
     h_jacobian: Callable[..., Any] | None = None
+    errors: Sequence[SensorError] = ()
 
     def _describe(self, shape: Shape) -> ModelSpec:
         functions = {name: getattr(self, name) for name in ("f", "h", "f_jacobian", "h_jacobian")}

@@ -11,6 +11,7 @@ import numpy as np
 from estimkit._data.checks import check_choice, check_count
 from estimkit._data.types import Array
 from estimkit.models._base import BaseModel, ModelSpec, Shape
+from estimkit.models._errors import SensorError
 from estimkit.models._linear import LinearModel
 from estimkit.models._model import Model
 from estimkit.models._sensors import PositionSensor, Sensor
@@ -47,6 +48,7 @@ class RandomWalk(BaseModel):
     _: KW_ONLY
     dt: float | None = None
     angle_states: Sequence[str | int] = ()
+    errors: Sequence[SensorError] = ()
 
     def _describe(self, shape: Shape) -> ModelSpec:
         n = (shape.n_channels or 1) if self.n_dims is None else check_count("n_dims", self.n_dims)
@@ -139,6 +141,7 @@ class _Kinematic(BaseModel):
     dt: float | None = None
     sensor: Sensor | Sequence[Sensor] | None = None
     noise: str | None = "continuous"
+    errors: Sequence[SensorError] = ()
 
     _order: ClassVar[int]
 
@@ -258,6 +261,7 @@ class CoordinatedTurn(BaseModel):
     dt: float | None = None
     sensor: Sensor | Sequence[Sensor] | None = None
     noise: str | None = "continuous"
+    errors: Sequence[SensorError] = ()
 
     def _describe(self, shape: Shape) -> ModelSpec:
         sources = [(0, 2), (1, 2), (0, 1), (1, 1), (2, 1)]

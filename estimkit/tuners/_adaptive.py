@@ -120,6 +120,7 @@ class WrappingPlan(Plan):
         self.inner = inner
         self.shape, self.state_names, self.dt = inner.shape, inner.state_names, inner.dt
         self.state_space, self.measurement_space = inner.state_space, inner.measurement_space
+        self.hidden_names = inner.hidden_names
         self.takes_inputs, self.has_stacks = inner.takes_inputs, inner.has_stacks
 
     def __getstate__(self) -> dict[str, Any]:

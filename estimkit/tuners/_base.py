@@ -24,6 +24,7 @@ _COPIED = (
     "R_",
     "x0_",
     "P0_",
+    "errors_",
     "backend_",
     "state_names_",
     "n_features_in_",
@@ -70,6 +71,8 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
             self.best_estimator_ = Access(clone(estimator).set_params(**self.best_params_)).fit(
                 rows
             )
+            if "model__errors" in self.best_params_:
+                self.errors_ = self.best_params_["model__errors"]
             for name in _COPIED:
                 if hasattr(self.best_estimator_, name) and not hasattr(self, name):
                     setattr(self, name, getattr(self.best_estimator_, name))

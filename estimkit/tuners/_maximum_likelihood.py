@@ -35,7 +35,7 @@ class MaximumLikelihood(Learner):
         The default is ``KalmanFilter()``. A tuner is fitted first, and gives the start.
     learn : list of str, default=("Q", "R", "params")
         Any of "Q", "R", "x0", "P0", "params", and the names of single parameters. A learned x0
-        is shared by all the series.
+        is shared by all the series. "params" includes "errors": the model's sensor errors.
     Q_structure, R_structure : str or array, default="diagonal"
         "diagonal" or "full", where a variance given as zero stays zero; "scale", for one factor
         on the filter's own value; booleans, for the diagonal or the whole matrix, that mark the
@@ -65,6 +65,8 @@ class MaximumLikelihood(Learner):
     best_params_ : dict
         The arguments that were set on it.
     Q_, R_, x0_, P0_ : arrays
+    errors_ : tuple
+        The model's sensor errors, as learned. They are those of `best_estimator_`.
     params_, params_std_ : dict
         The learned parameters and their standard errors, from the Fisher information.
     params_cov_, params_corr_ : array of shape (n_params, n_params)
@@ -213,4 +215,6 @@ def _x0_errors(problem: GaussianProblem, settings: Settings, variances: Array) -
     if problem.plan.P0 is not None:
         return np.sqrt(variances)
     starts = problem.smooth(settings, ("smoothed_mean",)).series["cov"]
-    return np.sqrt(1 / (1 / starts.diagonal(axis1=1, axis2=2)).sum(axis=0))
+    starts = problem.plan.shown("cov", starts)
+    with np.errstate(divide="ignore"):  # a learned P0 may be zero
+        return np.sqrt(1 / (1 / starts.diagonal(axis1=1, axis2=2)).sum(axis=0))

@@ -194,7 +194,7 @@ def test_a_mismatch_is_named(name, target, message):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2, "more": 0', "version 2 .* Upgrade it.*estimkit 0.1.0"),
+        ('"version": 1', '"version": 3, "more": 0', "version 3 .* Upgrade it.*estimkit 0.1.0"),
         ('"version": 1', '"version": 0', "version must be at least 1"),
         ('"version": 1', '"version": "1"', "version must be a whole number"),
         ("estimkit-settings", "other", "not from save_settings"),

@@ -168,8 +168,9 @@ class GaussianEngine(Engine):
         return tables
 
     def initial(self, settings: Settings) -> dict[str, Array]:
+        n_own = self.lowered.spec.state_space.n_dims
         values = {"mean": settings.x0, "cov": settings.P0, "streak": _ZERO, "fresh": _ONE}
-        return values | self.transition.initial(settings.P0)
+        return values | self.transition.initial(settings.P0, n_own)
 
     def backward(self) -> Backward:
         if self._backward is None:

@@ -86,7 +86,7 @@ class Form:
     def _condition(self, m: int, n: int) -> Routine:
         raise NotImplementedError
 
-    def initial(self, P0: Array) -> dict[str, Array]:
+    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
         """The form's own `matrices`, before a series."""
         return {}
 
@@ -133,8 +133,10 @@ class DiffuseForm(CovarianceForm):
         self.link.finite_condition = super()._condition(m, n)
         return diffuse.condition_diffuse.bind(self.link)
 
-    def initial(self, P0: Array) -> dict[str, Array]:
-        return dict.fromkeys(self.matrices, np.eye(len(self.link.P))[None])
+    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
+        return dict.fromkeys(
+            self.matrices, np.diag(1.0 * (np.arange(len(self.link.P)) < n_own))[None]
+        )
 
     def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
         pruning.infinite = self.link.S_inf
@@ -157,7 +159,7 @@ class SquareRootForm(Form):
     def _condition(self, m: int, n: int) -> Routine:
         return square_root.condition_root.bind(self.link)
 
-    def initial(self, P0: Array) -> dict[str, Array]:
+    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
         return {"chol_cov": lower_factors(P0)}
 
     def widen(self, s: inflation.Inflation) -> Routine:

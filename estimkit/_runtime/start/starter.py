@@ -7,6 +7,7 @@ import numpy as np
 from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
+from estimkit._runtime.start.errors import error_defaults
 from estimkit._runtime.start.scales import channel_roughness, state_variances
 from estimkit._runtime.wiring import Port, Settings, Steps, Wiring, settle_constants
 
@@ -23,11 +24,12 @@ class Starter:
     def __init__(self, plan: Any, problem: Any) -> None:
         self.plan, self.lowered = plan, plan.lowered
         self.problem, self.rows = problem, problem.rows
-        self.n, self.m = self.lowered.n_states, self.lowered.n_channels
+        self.n, self.m = plan.spec.n_states, self.lowered.n_channels
+        self.space, self.n_hidden = plan.spec.state_space, len(plan.hidden_names)
         compact = ("Q", "R") if plan.compact else ()
         self.wiring = Wiring(self.lowered, np.zeros(self.lowered.n_now), compact)
         self.large = plan.compact and self.n > _LARGE
-        self.params = plan.spec.params.values
+        self.params = np.nan_to_num(self.lowered.params.values)
         self._roughness: Array | None = None
 
     @property
@@ -44,10 +46,15 @@ class Starter:
             x0 = self._first_states() if x0 is None else x0
             R = self._as_covariance(self.roughness) if R is None else R
             Q = self._first_Q(x0[0]) if Q is None else Q
+            if self.n_hidden:
+                self.params = error_defaults(self, Q, R, x0[0])
             P0 = self._wide_priors(Q, R, x0) if P0 is None else P0
         except Exception as error:
             error.add_note("This happened at row 0, while finding starting values for the filter.")
             raise
+        if n := self.n_hidden:
+            x0, P0 = np.pad(x0, [(0, 0), (0, n)]), np.pad(P0, [(0, 0)] + [(0, n)] * (P0.ndim - 1))
+            P0 += self._as_covariance(np.append(np.zeros(self.n), np.ones(n)))
         return Settings(Q, R, x0, P0, self.params)
 
     def _as_covariance(self, variances: Array) -> Array:
@@ -70,9 +77,15 @@ class Starter:
         for buffer, values in settle_constants(self.wiring.model_tables(steps)):
             buffer[...] = values[self.row].reshape(buffer.shape)
 
-    def _slope(self, port: Port, x: Array) -> tuple[Array, Array]:
-        value = port.evaluate(x[None], jacobian=True)[0]
-        return value, np.nan_to_num(port.J, nan=0.0, posinf=0.0, neginf=0.0)
+    def _evaluate(self, port: Port, x: Array, jacobian: bool = False) -> Array:
+        """With the hidden states at zero."""
+        values = port.evaluate(np.pad(x, [(0, 0), (0, self.n_hidden)]), jacobian)
+        return values[:, : self.n] if port is self.wiring.f else values
+
+    def slope(self, port: Port, x: Array, hidden: bool = False) -> tuple[Array, Array]:
+        value = self._evaluate(port, x[None], jacobian=True)[0]
+        J = port.J if hidden else port.J[: len(value), : self.n]
+        return value, np.nan_to_num(J, nan=0.0, posinf=0.0, neginf=0.0)
 
     def _first_states(self) -> Array:
         """For each series, the smallest state that explains its first measurements."""
@@ -82,7 +95,7 @@ class Starter:
         fixed = h.is_steady(slope=True) and "H" not in self.lowered.stacks
         first = rows.z[rows.starts[:-1]]
         if fixed and not rows.n_inputs and rows.t is None and not np.isnan(first).any():
-            offset, H = self._slope(self.wiring.h, np.zeros(self.n))
+            offset, H = self.slope(self.wiring.h, np.zeros(self.n))
             return np.ascontiguousarray(_smallest_solution(H, (first - offset).T).T)
         states = np.zeros((rows.n_series, self.n))
         for series in range(rows.n_series):
@@ -99,7 +112,7 @@ class Starter:
         size[self.lowered.measurement_space.is_curved[seen]] = 1.0
 
         def misfit(x: Array) -> tuple[float, Array, Array]:
-            value, H = self._slope(self.wiring.h, x)
+            value, H = self.slope(self.wiring.h, x)
             residual = self.lowered.measurement_space.minus(z, value)[seen] / size
             return float(residual @ residual), residual, H[seen] / size[:, None]
 
@@ -118,24 +131,24 @@ class Starter:
                 break
         if best is None and error is not None:
             raise error
-        return np.zeros(self.n) if best is None else self.lowered.state_space.normalize(best)
+        return np.zeros(self.n) if best is None else self.space.normalize(best)
 
     def _state_variances(self, x: Array, channel_variances: Array) -> Array:
         if self.large:
             return np.full(self.n, np.median(channel_variances))
-        _, H = self._slope(self.wiring.h, x)
+        _, H = self.slope(self.wiring.h, x)
         variances = state_variances(None, H, channel_variances)
         if np.isnan(variances).any():
-            variances = state_variances(self._slope(self.wiring.f, x)[1], H, channel_variances)
+            variances = state_variances(self.slope(self.wiring.f, x)[1], H, channel_variances)
         if np.isnan(variances).any() and not self.lowered.is_linear():
             # A state may be hidden only here, as a heading is at a speed of zero.
             x = x + np.where(np.isnan(variances), 0.5, np.sqrt(variances))
-            H, F = self._slope(self.wiring.h, x)[1], self._slope(self.wiring.f, x)[1]
+            H, F = self.slope(self.wiring.h, x)[1], self.slope(self.wiring.f, x)[1]
             variances = np.where(
                 np.isnan(variances), state_variances(F, H, channel_variances), variances
             )
         variances[np.isnan(variances)] = 1.0
-        return np.minimum(variances, np.where(self.lowered.state_space.is_curved, 0.1, np.inf))
+        return np.minimum(variances, np.where(self.space.is_curved, 0.1, np.inf))
 
     def _step_noise(self, Q: Any, x: Array) -> Array:
         """The diagonal of the covariance that Q adds in the visited step."""
@@ -145,12 +158,16 @@ class Starter:
         Q = Q[self.row % len(Q)] if Q.ndim == 3 else Q
         if lowered.noise is not None:
             wiring.params[lowered.Q_place] = Q.ravel()
-            return Port(lowered.noise, wiring).evaluate(x[None]).reshape(self.n, self.n).diagonal()
-        return (Q if Q.ndim == 1 else Q.diagonal()) * wiring.now[DT] / lowered.step
+            return self._evaluate(Port(lowered.noise, wiring), x[None])[0, :: lowered.n_states + 1][
+                : self.n
+            ]
+        return (Q if Q.ndim == 1 else Q.diagonal())[: self.n] * wiring.now[DT] / lowered.step
 
     def _call(self, role: str, function: ScaledFunction, x: Array) -> Array:
         self.wiring.params[self.lowered.factors[role]] = function.factor
-        return Port(getattr(self.lowered, f"{role}_function"), self.wiring).evaluate(x[None])[0]
+        return self._evaluate(
+            Port(getattr(self.lowered, f"{role}_function"), self.wiring), x[None]
+        )[0]
 
     def _first_Q(self, x: Array) -> Array:
         """The Q that moves the states, in a step, about as much as the data jitter."""
@@ -176,22 +193,29 @@ class Starter:
             reach = _WIDTHS[0] if linear else self._linear_reach(x, std)
             std = std * np.minimum(reach, self.plan.widest_prior)
             # Wider than this, and the sigma points on a circle would pass each other.
-            curved = self.lowered.state_space.is_curved
+            curved = self.space.is_curved
             std[curved] = np.minimum(std[curved], np.pi / 2 / np.sqrt(self.n + 2))
             priors.append(self._as_covariance(std**2))
         return np.array(priors)
 
     def _noise_scale(self, Q: Covariance, R: Covariance, x: Array) -> Array:
+        channels, step = self.row_noise(Q, R, x)
+        if self.n_hidden and not self.large:
+            channels = channels + (self.slope(self.wiring.h, x, True)[1][:, self.n :] ** 2).sum(1)
+        return np.maximum(self._state_variances(x, channels), step)
+
+    def row_noise(self, Q: Covariance, R: Covariance, x: Array) -> tuple[Array, Array]:
+        """The variance of each channel's innovation after a known state, and of each state's."""
         if isinstance(R, ScaledFunction):
             R = self._call("R", R, x).reshape(self.m, self.m)
         R = R[self.row % len(R)] if R.ndim == 3 else R
         channels = np.nan_to_num(R if R.ndim == 1 else R.diagonal())
         step = np.nan_to_num(self._step_noise(Q, x))
         if not self.large:
-            channels = channels + self._slope(self.wiring.h, x)[1] ** 2 @ step
+            channels = channels + self.slope(self.wiring.h, x)[1] ** 2 @ step
         if not (channels > 0).all():
             channels = np.where(channels > 0, channels, self.roughness)
-        return np.maximum(self._state_variances(x, channels), step)
+        return channels, step
 
     def _linear_reach(self, x: Array, std: Array) -> Array:
         """For each state, the largest of the widths over which f, and h after it, stay straight."""
@@ -200,10 +224,10 @@ class Starter:
         straight = np.ones(len(offsets), dtype=bool)
         try:
             with np.errstate(all="ignore"):
-                moved = self.wiring.f.evaluate(points, jacobian=True)
-                images = self.wiring.h.evaluate(moved, jacobian=True)
+                moved = self._evaluate(self.wiring.f, points, jacobian=True)
+                images = self._evaluate(self.wiring.h, moved, jacobian=True)
                 for values, space in (
-                    (moved, self.lowered.state_space),
+                    (moved, self.space),
                     (images, self.lowered.measurement_space),
                 ):
                     up, down = np.split(space.minus(values[1:], values[0]), 2)

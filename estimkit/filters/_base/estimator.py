@@ -200,7 +200,8 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         return self._means(self._problem(X, u, t))
 
     def _means(self, problem: Problem) -> Any:
-        return problem.rows.restore(filtered_means(problem, self._n_jobs()))
+        means = filtered_means(problem, self._n_jobs())
+        return problem.rows.restore(problem.plan.shown("mean", means))
 
     def transform(self, X: Any, *, u: Any = None, t: Any = None) -> Any:
         """The filtered means, as `predict` gives them, or as a frame after `set_output`."""
@@ -252,7 +253,7 @@ class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
         result = type(past)(past.plan, rows, past.end).run(
             keep=Forecast._fields, n_jobs=self._n_jobs()
         )
-        ahead = [result[name][future] for name in Forecast._fields]
+        ahead = [past.plan.shown(name, result[name][future]) for name in Forecast._fields]
         if past.rows.form == "single":
             return Forecast(*ahead)
         stacked = (values.reshape(rows.n_series, steps, *values.shape[1:]) for values in ahead)

@@ -13,6 +13,7 @@ from estimkit._data.read import Roles, read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
 from estimkit._data.types import Column
+from estimkit._runtime.calibration import estimated_errors
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.simulate import simulate_rows
@@ -59,8 +60,10 @@ class BaseFilter(StateEstimator):
         settings = problem.settings
         self.Q_, self.R_ = as_shown(settings.Q), as_shown(settings.R)
         self.x0_, self.P0_ = (
-            each[0].copy() if len(each) == 1 else each.copy() for each in (settings.x0, settings.P0)
+            each[0].copy() if len(each) == 1 else each.copy()
+            for each in problem.plan.own_start(settings)
         )
+        self.errors_ = estimated_errors(problem, settings)
         if problem.plan.infinite_parts:
             self.P0_ = np.diag(np.full(len(self.P0_), np.inf))
 
@@ -75,7 +78,8 @@ class BaseFilter(StateEstimator):
     ) -> Sample:
         """Simulate the model, with this filter's Q and R.
 
-        Each run starts from `x0`, spread by `P0` if that was given.
+        Each run starts from `x0`, spread by `P0` if that was given, and draws its own sensor
+        errors.
 
         Parameters
         ----------
@@ -102,13 +106,15 @@ class BaseFilter(StateEstimator):
             plan, rows.with_measurements(np.full((rows.n_rows, plan.shape.n_channels), np.nan))
         )
         settings = problem.settings
+        x0, P0, n = settings.x0, settings.P0.copy(), len(plan.state_names)
         if self.x0 is None and self._is_fitted():
-            settings = settings.but(x0=np.atleast_2d(self.x0_)[:1])
+            x0 = np.pad(np.atleast_2d(self.x0_)[:1], [(0, 0), (0, len(plan.hidden_names))])
         if self.P0 is None:
-            settings = settings.but(P0=np.zeros_like(settings.P0))
+            P0[:, : plan.spec.state_space.n_dims] = 0.0
+        settings = settings.but(x0=x0, P0=P0)
         states, measurements = simulate_rows(problem, settings, as_generator(random_state))
         plan.warn_of_fallback()
-        return Sample(rows.restore(states), rows.restore(measurements))
+        return Sample(rows.restore(states[:, :n]), rows.restore(measurements))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

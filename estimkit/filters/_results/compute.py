@@ -32,14 +32,15 @@ def estimate(
         for is_smoothed in (False, True):
             if group := [name for name in outputs if (name in backward) == is_smoothed]:
                 result = run(group)
-                arrays.update({name: result[name] for name in group})
+                arrays.update({name: plan.shown(name, result[name]) for name in group})
         return arrays
 
     shared = None if smoothed else filter_with_shared_gain(problem, n_jobs)
     if shared is None:
         names = [f"smoothed_{name}" if smoothed else name for name in eager]
         result = run(names)
-        log_likelihood, arrays = result.log_likelihood, {name: result[name] for name in names}
+        log_likelihood = result.log_likelihood
+        arrays = {name: plan.shown(name, result[name]) for name in names}
     else:
         log_likelihood, arrays = shared.log_likelihood, {"mean": shared.mean}
     estimates = Estimates(

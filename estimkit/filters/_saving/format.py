@@ -18,7 +18,7 @@ import numpy as np
 from estimkit._data.checks import listing
 
 FORMAT = "estimkit-settings"
-VERSION = 1
+VERSION = 2
 
 Record = dict[str, Any]
 Reader = Callable[[Any, str], Any]  # from a JSON value, and where it is, to its checked form
@@ -106,6 +106,42 @@ def _filter(value: Any, where: str) -> Record:
     return _fields(value, where, _BANK if isinstance(value, dict) and "members" in value else _ONE)
 
 
+def _column(value: Any, where: str) -> str | int:
+    _expect(type(value) in (str, int), where, "a name or a position")
+    return value
+
+
+def _errors(value: Any, where: str) -> tuple[Record, ...]:
+    return () if value == [] else _list_of(lambda v, w: _fields(v, w, _ERROR))(value, where)
+
+
+def _from_version_1(document: Record) -> None:
+    """Null stands for what version 1 did not record."""
+    waiting = [document.get("filter")]
+    while waiting:
+        if isinstance(record := waiting.pop(), dict):
+            if isinstance(members := record.get("members"), list):
+                waiting += members
+            else:
+                _add_nulls(record, ("errors", "hold", "outliers"))
+    if isinstance(document.get("data"), dict):
+        _add_nulls(document["data"], ("inputs",))
+
+
+def _add_nulls(record: Record, names: tuple[str, ...]) -> None:
+    if unknown := [name for name in names if name in record]:
+        raise _Damaged(f"version 1 has no entry {listing(unknown)}")
+    record.update(dict.fromkeys(names))
+
+
+_ERROR: dict[str, Reader] = {
+    "kind": _text,
+    "channels": _or_null(_list_of(_column)),
+    "inputs": _or_null(_list_of(_column)),
+    "shared": _flag,
+    **dict.fromkeys(("value", "std", "tau"), _or_null(_numbers)),
+}
+_OUTLIERS = {"outliers": _text, "outlier_level": _number, "max_rejections": _count}
 _ONE: dict[str, Reader] = {
     "class": _text,
     "states": _list_of(_text),
@@ -116,6 +152,9 @@ _ONE: dict[str, Reader] = {
     "x0": _or_null(_numbers),
     "P0": _or_null(_prior),
     "params": _params,
+    "errors": _or_null(_errors),
+    "hold": _or_null(_text),
+    "outliers": _or_null(lambda value, where: _fields(value, where, _OUTLIERS)),
 }
 _BANK: dict[str, Reader] = {
     "class": _text,
@@ -127,6 +166,7 @@ _DATA: dict[str, Reader] = {
     "n_channels": _count,
     "channels": _or_null(_list_of(_text)),
     "n_inputs": _count,
+    "inputs": _or_null(_list_of(_text)),
     "time_stamps": _flag,
 }
 _DOCUMENT: dict[str, Reader] = {
@@ -165,6 +205,8 @@ def read_document(path: Path) -> Record:
                 f"{document.get('written_by', 'a later release')}."
             )
         _expect(version >= 1, "version", "at least 1")
+        if version == 1:
+            _from_version_1(document)
         checked = _fields(document, "the file", _DOCUMENT)
         count, names = checked["data"]["n_channels"], checked["data"]["channels"]
         _expect(count >= 1, "data.n_channels", "at least 1")

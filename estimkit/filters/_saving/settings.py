@@ -8,18 +8,22 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from estimkit._data.checks import as_finite, listing
+from estimkit._data.checks import as_finite, check_choice, listing
 from estimkit._data.covariance import ScaledFunction
 from estimkit.filters._base.access import is_tuner
 from estimkit.filters._base.bank import BaseBank
 from estimkit.filters._base.single import BaseFilter, as_shown
 from estimkit.filters._saving.format import Record, read_document, write_document
-from estimkit.models._base import ModelSpec, Shape
+from estimkit.models._base import ModelSpec, Shape, check_errors
+from estimkit.models._errors import Bias, Delay, Drift, Scale, SensorError
 from estimkit.models._motion import RandomWalk
+
+_ERRORS = {kind.__name__: kind for kind in (Bias, Scale, Drift, Delay)}
+_OUTLIER_OPTIONS = ("outliers", "outlier_level", "max_rejections")
 
 
 def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
-    """Write a fitted filter's or tuner's Q, R, x0, P0 and model parameters as JSON.
+    """Write a fitted filter's or tuner's Q, R, x0, P0, parameters and sensor errors as JSON.
 
     The numbers are exact, and every later release reads the file. It holds no code: the model's
     functions and the filter's options come from the filter that is given to `load_settings`.
@@ -55,6 +59,7 @@ def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
         "n_channels": int(shape.n_channels),
         "channels": shape.channel_names,
         "n_inputs": int(shape.n_inputs),
+        "inputs": shape.input_names,
         "time_stamps": bool(shape.stamped),
     }
     write_document(path, data, _record_of(estimator, shape))
@@ -87,7 +92,9 @@ def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
     _require_filter(estimator, "Settings are loaded onto the filter that it would wrap.")
     document = read_document(path)
     data = document["data"]
-    shape = Shape(data["n_channels"], data["n_inputs"], data["time_stamps"], data["channels"])
+    shape = Shape(
+        data["n_channels"], data["n_inputs"], data["time_stamps"], data["channels"], data["inputs"]
+    )
     try:
         _check_columns(estimator, shape)
         loaded = _with_record(estimator, document["filter"], shape)
@@ -156,7 +163,27 @@ def _record_of(estimator: Any, shape: Shape) -> Record:
         "x0": _plain(estimator.x0),
         "P0": _plain(estimator.P0),
         "params": d.params.as_dict(d.params.values),
+        "errors": [_error_record(e) for e in check_errors(getattr(estimator.model, "errors", ()))],
+        "hold": getattr(estimator.model, "hold", None),
+        "outliers": getattr(estimator, "outliers", None)
+        and {name: np.array(getattr(estimator, name)).item() for name in _OUTLIER_OPTIONS},
     }
+
+
+def _error_record(error: SensorError) -> Record:
+    record: Record = {"kind": type(error).__name__}
+    for name in ("channels", "inputs"):
+        given = getattr(error, name)
+        listed = [given] if np.isscalar(given) else given
+        record[name] = None if given is None else [np.array(each).item() for each in listed]
+    numbers = {name: _plain(getattr(error, name, None)) for name in ("value", "std", "tau")}
+    return {**record, "shared": bool(error.shared), **numbers}
+
+
+def _error_from(record: Record) -> SensorError:
+    check_choice("An error's kind", record["kind"], tuple(_ERRORS))
+    given = {name: value for name, value in record.items() if value is not None and name != "kind"}
+    return _ERRORS[record["kind"]]().set_params(**given)
 
 
 def _plain(value: Any) -> Any:
@@ -189,7 +216,16 @@ def _with_record(estimator: Any, record: Record, shape: Shape) -> Any:
     changes.update({name: _covariance(name, record[name], estimator) for name in "QR"})
     if record["params"]:
         changes["model__params"] = {k: record["params"][k] for k in spec.params.places}
-    return clone(estimator).set_params(**changes)
+    loaded = clone(estimator).set_params(**changes)
+    if record["errors"] and loaded.model is None:
+        loaded.model = RandomWalk()
+    if record["errors"] is not None and loaded.model is not None:
+        loaded.model.errors = tuple(map(_error_from, record["errors"]))
+    if record["hold"] is not None and hasattr(loaded.model, "hold"):
+        loaded.model.hold = record["hold"]
+    if record["outliers"] and getattr(loaded, "outliers", "") is None:
+        loaded.set_params(**record["outliers"])
+    return loaded
 
 
 def _bank_with_record(bank: BaseBank, record: Record, shape: Shape) -> BaseBank:

@@ -34,4 +34,4 @@ def smooth_back(plan: Plan, settings: Any, history: list[Row], n_rows: int) -> R
             recall(history[-back - 1], backward.filtered)
             if status := backward.step():
                 raise engine.failure(status, f"row {n_rows - back} of the stream")
-        return {name: buffer.copy() for name, buffer in backward.first.items()}
+        return {name: plan.shown(name, buffer.copy()) for name, buffer in backward.first.items()}

@@ -262,12 +262,12 @@ class Stream:
         outputs = self._started().outputs
         if name not in outputs:
             raise AttributeError(f"This stream has no {name!r}.")
-        infinite = self._plan.infinite_parts.get(name)
-        if infinite is not None:
-            return np.where(
-                outputs[infinite] != 0, np.copysign(np.inf, outputs[infinite]), outputs[name]
-            )
-        return self._plan.live_output(self._started(), name)
+        values = self._plan.live_output(self._started(), name)
+        if (infinite := self._plan.infinite_parts.get(name)) is not None:
+            values[outputs[infinite] != 0] = np.copysign(np.inf, outputs[infinite])[
+                outputs[infinite] != 0
+            ]
+        return self._plan.shown(name, values)
 
     def _of_state(self, name: str) -> Array:
         self._started()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from estimkit._data.types import Array
 class Bodies:
     """A model as functions of (x, now, params).
 
-    `functions` has those of "f", "h", "noise", "Q" and "R" that are not stored matrices, and
-    `jacobians` those that the user wrote by hand, in their own states.
+    `functions` has those of "f", "h", "noise", "Q" and "R" that are not stored matrices, and for
+    a continuous model the derivative, "rate". `jacobians` has those that were written by hand.
     """
 
     space: Space
@@ -24,15 +24,28 @@ class Bodies:
     jacobians: dict[str, Body]
 
 
-class AddedStates(Protocol):
-    """States that follow a model's own. They change what its functions are given."""
+class AddedStates:
+    """States that follow a model's own. By default they stay constant and change nothing."""
 
     count: int
 
-    def arguments(self, added: Array, now: Array, params: Array) -> tuple[Array, Array]: ...
+    def arguments(self, added: Array, now: Array, params: Array) -> tuple[Array, Array]:
+        """What the model's own functions get for `now` and `params`."""
+        return now, params
+
+    def advance(self, added: Array, now: Array, params: Array) -> Array:
+        """These states after the step, less their noise."""
+        return added
+
+    def measure(self, model: Bodies, x: Array, added: Array, now: Array, params: Array) -> Array:
+        return model.functions["h"](x, *self.arguments(added, now, params))
+
+    def gains(self, added: Array, params: Array) -> Any:
+        """The factor on each row of a Jacobian of h that was written by hand."""
+        return 1.0
 
 
-class ParameterStates:
+class ParameterStates(AddedStates):
     """Entries of the parameter vector, as constant states."""
 
     def __init__(self, positions: Sequence[int]) -> None:
@@ -50,11 +63,17 @@ def add_states(model: Bodies, states: AddedStates) -> Bodies:
     def on_own_states(body: Body) -> Body:
         return lambda x, now, params: body(x[:n], *states.arguments(x[n:], now, params))
 
-    functions = {role: on_own_states(body) for role, body in model.functions.items()}
-    f = functions["f"]
-    functions["f"] = lambda x, now, params: np.concatenate([f(x, now, params), x[n:]])
-    return Bodies(
-        Space.union(n + states.count, [(model.space, range(n))]),
-        functions,
-        {role: on_own_states(body) for role, body in model.jacobians.items()},
+    own = {role: on_own_states(body) for role, body in model.functions.items()}
+    slopes = {role: on_own_states(body) for role, body in model.jacobians.items()}
+    functions, jacobians = dict(own), dict(slopes)
+    functions["f"] = lambda x, now, params: np.concatenate(
+        [own["f"](x, now, params), states.advance(x[n:], now, params)]
     )
+    functions["h"] = lambda x, now, params: states.measure(model, x[:n], x[n:], now, params)
+    if "rate" in own:
+        functions["rate"] = lambda x, now, params: np.concatenate(
+            [own["rate"](x, now, params), np.zeros(states.count)]
+        )
+    if "h" in slopes:
+        jacobians["h"] = lambda x, now, p: states.gains(x[n:], p) * slopes["h"](x, now, p)
+    return Bodies(Space.union(n + states.count, [(model.space, range(n))]), functions, jacobians)

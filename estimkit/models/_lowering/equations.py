@@ -127,6 +127,25 @@ class Equations:
             :, 1:
         ]
 
+    def rate(self) -> Body:
+        """A continuous model's derivative, at the end of the step."""
+        d, n, p = self.spec, self.spec.n_states, self.shape.n_inputs
+        because = f"the model has {n} states"
+        if d.f is not None:
+            f = self._of_state("f", (n,), because)
+            return lambda x, now, params: f(x, self.over_step(now, 1.0), params)
+        F, B = self._part("F", (n, n), because), d.B is None or self._part("B", (n, p), because)
+
+        def linear(x: Array, now: Array, params: Array) -> Array:
+            values = self.over_step(now, 1.0)
+            return F(values, params) @ x + (B(values, params) @ values["u"] if callable(B) else 0.0)
+
+        return linear
+
+    @property
+    def step_names_dt(self) -> bool:
+        return any("dt" in self.functions[r].names for r in "fFB" if r in self.functions)
+
     def _stepping(self, f: Callable[..., Array]) -> Body:
         if not self.spec.continuous:
             return lambda x, now, params: f(x, self.over_step(now), params)

@@ -13,8 +13,10 @@ from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS
 from estimkit.models._base import BaseModel, Shape
+from estimkit.models._errors import Delay
 from estimkit.models._lowering.augment import Bodies, ParameterStates, add_states
 from estimkit.models._lowering.equations import Equations
+from estimkit.models._lowering.errors import ErrorStates
 from estimkit.models._lowering.maps import LinearMap, TracedMap
 from estimkit.models._lowering.noise import covariance_body, find_form, noise_body, wrap_noise
 
@@ -29,7 +31,8 @@ class LoweredModel:
     ----------
     f, h : the step and the sensor.
     noise, Q_function, R_function : the same for covariances, or None.
-    n_states : the model's own states and the free parameters.
+    n_states : the model's own states, then its errors', then the free parameters.
+    params : the model's parameters, and then the numbers that describe its errors.
     n_params : the length of the vector that holds the parameters, then stack entries and Q.
     """
 
@@ -74,10 +77,18 @@ class LoweredModel:
         self.n_channels = m = shape.n_channels or equations.count_channels(x)
         self.shape = shape._replace(n_channels=m)
         self.measurement_space = d.measurement_space(m, shape.channel_names)
+        self.errors = errors = ErrorStates(model.errors, d.params, self.shape)
+        self.params = errors.params
+        equations.reserve(len(self.params.values) - len(d.params.values))
         self.Q_form = find_form(equations, Q, x)
         self.Q_place = equations.reserve(self.Q_form.size**2 * (d.noise is not None))
         self.factors = {role: equations.reserve(1) for role in "QR" if role in equations.functions}
-        bodies = self._bodies(stored=not self.free)
+        bodies = self._bodies(stored=not (self.free or errors.terms))
+        if errors.terms:
+            if d.h_jacobian is not None and errors.targets_of(Delay, on_inputs=False):
+                raise ValueError("A Delay changes the Jacobian of h, so leave h_jacobian out.")
+            errors.step = None if equations.step_names_dt else self.step
+            bodies = add_states(bodies, errors)
         if self.free:
             bodies = add_states(bodies, ParameterStates(self.free))
         self.state_space, self.n_states = bodies.space, bodies.space.n_dims
@@ -94,6 +105,8 @@ class LoweredModel:
         if not stored or d.H is None or callable(d.H):
             pairs["h"] = equations.measurement(m, self.shape.describe_channels())
         functions = {role: body for role, (body, _) in pairs.items()}
+        if d.continuous and "f" in functions:
+            functions["rate"] = equations.rate()
         if d.noise is not None:
             functions["noise"] = noise_body(equations, self.Q_form, self.Q_place)
         for role, place in self.factors.items():
@@ -135,7 +148,7 @@ class LoweredModel:
     ) -> TracedMap:
         now, params = np.ones(self.n_now), np.ones(self.n_params)
         now[DT] = self.step
-        params[: len(self.spec.params.values)] = self.spec.params.values
+        params[: len(self.params.values)] = np.nan_to_num(self.params.values)
         n_in = self.state_space.size
         definition = Definition(body, n_in, space.size, now, params, jacobian, space)
         functions = self.equations.functions

@@ -127,6 +127,11 @@ class CovarianceMatching(AdaptiveTuner):
             instead = "forgetting" if fades else "window"
             raise ValueError(f"method={self.method!r} takes {instead}, not {unused}.")
         inner = Access(self._start()).plan(shape)
+        if inner.hidden_names:
+            raise ValueError(
+                "CovarianceMatching cannot tell noise from sensor errors that are still being "
+                "estimated. Use MaximumLikelihood, or give each error a value and std=0."
+            )
         learn = read_learn(self, (), ("Q", "R"))[0]
         structures = {role: self._structure(role, inner) for role in "QR" if role in learn}
         structures = {role: each for role, each in structures.items() if each.size}

@@ -30,6 +30,8 @@ def check_matrices(task: Task) -> dict[str, Array]:
             )
         if noise in structures and structures[noise].scaled:
             raise ValueError(f'Learning {name} cannot be combined with {noise}_structure="scale".')
+        if task.plan.lowered.errors.terms:
+            raise ValueError(f"Learning {name} needs a model without sensor errors.")
         if not (task.plan.state_space.is_flat and task.plan.measurement_space.is_flat):
             raise ValueError(f"Learning {name} needs a model without angles.")
     if "H" in matrices:

@@ -140,7 +140,7 @@ class _Iteration:
     def __init__(self, task: Task) -> None:
         self.task, self.problem = task, task.problem
         self.matrices = check_matrices(task)
-        self.parameters = task.unknowns.only("params")
+        self.parameters = task.unknowns.only("params", "errors")
         self.sensitivities = Sensitivities(task, self.parameters)
 
     def pack(self, settings: Settings, matrices: dict[str, Array] | None = None) -> Array:
@@ -175,16 +175,19 @@ class _Iteration:
             for name, s in noises.items()
         }
         offsets = task.plan.state_space.minus(sums["first_mean"], settings.x0)
+        n = offsets.shape[1] - unknowns.n_hidden
+        offsets[:, n:] = 0.0
         if unknowns.learns_x0:
             changes["x0"] = task.plan.state_space.plus(settings.x0, offsets.mean(axis=0))
             offsets = offsets - offsets.mean(axis=0)
         if "P0" in unknowns.structures:
             spread = (sums["first_cov"] + statistics.outer(offsets)).mean(axis=0)
-            changes["P0"] = unknowns.structures["P0"].project(
-                spread, np.ones(len(spread)), settings.P0[0]
-            )[None]
+            changes["P0"] = settings.P0[:1].copy()
+            changes["P0"][0, :n, :n] = unknowns.structures["P0"].project(
+                spread[:n, :n], np.ones(n), settings.P0[0, :n, :n]
+            )
         settings = settings.but(**changes)
-        if unknowns.names:
+        if self.parameters.size:
             scoring = FisherScoring(
                 task, self._problem_with(matrices), self.parameters, base=settings
             )
@@ -213,7 +216,8 @@ class _Iteration:
             self.task, self._problem_with(self.matrices), self.parameters, base=settings
         )
         information = scoring.measure(self.parameters.vector(settings))[2]
-        return covariance_from(information, np.zeros(len(information), dtype=bool))
+        place = self.parameters.places["params"]
+        return covariance_from(information, np.zeros(len(information), dtype=bool))[place, place]
 
 
 def _expect(

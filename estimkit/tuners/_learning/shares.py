@@ -11,12 +11,17 @@ from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.wiring import Settings
 
 
+def scales_Q(problem: GaussianProblem) -> bool:
+    """Whether each step's covariance is simply Q, in proportion to the step's length."""
+    return problem.plan.lowered.noise is None
+
+
 def step_shares(
     problem: GaussianProblem, settings: Settings, before: Array, basis: Array
 ) -> list[Array]:
     """What each matrix of `basis`, added to Q, adds to the covariance of each step."""
     lowered = problem.plan.lowered
-    if lowered.noise is None:
+    if scales_Q(problem):
         lengths = np.broadcast_to(problem.step_lengths() / lowered.step, problem.rows.n_rows)
         extra = lowered.n_states - basis.shape[1]
         return [lengths[:, None, None] * np.pad(B, (0, extra)) for B in basis]

@@ -15,7 +15,7 @@ from estimkit._kernels.stacks import invert
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Pass
 from estimkit._runtime.wiring import Settings
-from estimkit.tuners._learning.shares import step_shares
+from estimkit.tuners._learning.shares import scales_Q, step_shares
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series, total
 
@@ -33,9 +33,7 @@ OUTPUTS = (
 def outputs_for(problem: GaussianProblem, structures: dict[str, Structure]) -> list[str]:
     needed = list(OUTPUTS)
     if "Q" in structures:
-        needed += ["step_Q"] * structures["Q"].scaled + ["mean"] * (
-            problem.plan.lowered.noise is not None
-        )
+        needed += ["step_Q"] * structures["Q"].scaled + ["mean"] * (not scales_Q(problem))
     return needed + ["R"] * ("R" in structures and structures["R"].scaled)
 
 
@@ -64,10 +62,11 @@ def process_slopes(
     )
     score = 0.5 * precision @ change @ precision
     if structure.scaled:
-        step_Q = smoothed["step_Q"]
+        own = np.arange(score.shape[1]) < problem.plan.spec.state_space.n_dims
+        step_Q = smoothed["step_Q"] * np.outer(own, own)
         return _scale_sums("Q", problem, score, step_Q, invert(step_Q)[1] * moved)
     size = len(structure.labels)
-    if problem.plan.lowered.noise is None:
+    if scales_Q(problem):
         lengths = problem.step_lengths() / problem.plan.lowered.step
         slope = by_series(rows, score[:, :size, :size] * lengths[:, None, None])
         return {"Q_slope": slope, "Q_count": by_series(rows, moved * 1.0)[:, None] * np.ones(size)}

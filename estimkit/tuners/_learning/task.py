@@ -12,6 +12,7 @@ from estimkit._data.errors import FilterError
 from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
+from estimkit._runtime.calibration import estimated_errors
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.start.starter import Starter
@@ -19,7 +20,7 @@ from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.tuners._learning.structure import Structure
-from estimkit.tuners._learning.unknowns import Unknowns, covariance_of, read_learn
+from estimkit.tuners._learning.unknowns import Unknowns, read_learn
 
 Result = TypeVar("Result")
 Sums = dict[str, Array]
@@ -84,18 +85,40 @@ class Task:
                 "P0",
                 getattr(tuner, "_P0_structure", "diagonal"),
                 None if plan.P0 is None else plan.P0[0],
-                guess.P0[0],
+                plan.own_start(guess)[1][0],
             )
         Q_free = structures.get("Q")
         if Q_free and not Q_free.is_variance.all() and plan.lowered.Q_form.kind != "matrix":
             raise ValueError(
                 "The model's noise takes Q as a vector, so Q_structure cannot free covariances."
             )
-        self.unknowns = Unknowns(settings, structures, plan.spec.params, names, "x0" in self.learn)
+        errors = plan.lowered.errors
+        self.learns_errors = bool(errors.terms and self.learn & {"params", "errors"})
+        if "errors" in self.learn and not errors.terms:
+            raise ValueError('learn has "errors", but the model has none. See with_errors.')
+        drifts = errors.learnable if self.learns_errors else ()
+        self.unknowns = Unknowns(
+            settings, structures, errors.params, names, "x0" in self.learn, drifts, errors.count
+        )
+        self._bound_drifts()
         self.unknowns.bound(getattr(tuner, "bounds", None))
         self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
         if not self.n_observed:
             raise ValueError("X has no measurements to learn from: every entry is missing.")
+
+    def _bound_drifts(self) -> None:
+        """Beyond these, a drift is white noise, a constant or nothing, and a search would stray."""
+        unknowns, rows = self.unknowns, self.problem.rows
+        if not unknowns.drifts:
+            return
+        lengths = np.broadcast_to(self.problem.step_lengths(), rows.n_rows)
+        step = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
+        span = max(by_series(rows, lengths).max(), step)
+        start = unknowns.start.params[unknowns.drift_positions]
+        taus = unknowns.params.positions([name for name in unknowns.drifts if "tau" in name])
+        is_tau, place = np.isin(unknowns.drift_positions, taus), unknowns.places["errors"]
+        unknowns.lower[place] = np.where(is_tau, np.minimum(np.log(step / 2), start), start - 12)
+        unknowns.upper[place] = np.where(is_tau, np.maximum(np.log(10 * span), start), start + 12)
 
     def pooled(
         self,
@@ -175,14 +198,18 @@ class Task:
     def arguments(self, settings: Settings) -> dict[str, Any]:
         """What to set on the user's filter, for the things that were learned."""
         unknowns = self.unknowns
-        found = {name: as_shown(covariance_of(settings, name)) for name in unknowns.structures}
+        found = {
+            name: as_shown(unknowns.covariance(settings, name)) for name in unknowns.structures
+        }
         if "Q" in found and not callable(found["Q"]):
             found["Q"] = self.plan.lowered.Q_form.convert(found["Q"])
         if unknowns.names:
             learned = unknowns.learned_params(settings.params[unknowns.positions])
             found["model__params"] = {**self.estimator.model.params, **learned}
         if unknowns.learns_x0:
-            found["x0"] = settings.x0[0].copy()
+            found["x0"] = settings.x0[0, : unknowns.n_own].copy()
+        if self.learns_errors:
+            found["model__errors"] = estimated_errors(self._robust or self.problem, settings)
         return found
 
     def history(self, visited: Sequence[Settings], **columns: Any) -> dict[str, Any]:

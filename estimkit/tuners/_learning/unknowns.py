@@ -17,7 +17,7 @@ def read_learn(
 ) -> tuple[set[str], list[str]]:
     """The groups that `learn` names, and the model's parameters among them."""
     learn = [tuner.learn] if isinstance(tuner.learn, str) else tuner.learn
-    known = [*allowed, *(parameters if "params" in allowed else ())]
+    known = [*allowed, *(["errors", *parameters] if "params" in allowed else ())]
     if not isinstance(learn, Sequence | set) or not learn:
         raise ValueError(f"learn must list some of {listing(known)}, not {learn!r}.")
     if unknown := [name for name in learn if name not in known]:
@@ -33,7 +33,7 @@ def read_learn(
 
 
 class Unknowns:
-    """The θ of Q, R and P0, then the free parameters, then x0.
+    """The θ of Q, R and P0, then the free parameters, then the drifts' numbers, then x0.
 
     Attributes
     ----------
@@ -50,12 +50,19 @@ class Unknowns:
         params: Any,
         names: list[str],
         learns_x0: bool,
+        drifts: Sequence[str] = (),
+        n_hidden: int = 0,
     ) -> None:
+        """`names` and `drifts` are entries of `params`. No hidden state's start is learned."""
+        self.drifts, self.n_hidden = drifts, n_hidden
+        self.drift_positions = params.positions(drifts)
+        self.n_own = settings.x0.shape[1] - n_hidden
         self.structures = structures
         self.params, self.names = params, names
         self.positions = params.positions(names)
         sizes = {name: structure.size for name, structure in structures.items()}
-        sizes.update(params=len(self.positions), x0=settings.x0.shape[1] * learns_x0)
+        sizes.update(params=len(self.positions), errors=len(self.drift_positions))
+        sizes["x0"] = self.n_own * learns_x0
         ends = np.cumsum(list(sizes.values())).tolist()
         self.places = {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
@@ -78,27 +85,40 @@ class Unknowns:
         self.fallback = _with(settings, {name: s.fallback for name, s in structures.items()})
 
     def vector(self, settings: Settings) -> Array:
-        parts = [s.thetas(covariance_of(settings, name)) for name, s in self.structures.items()]
-        x0 = settings.x0[0] if self.learns_x0 else []
-        return np.concatenate([*parts, settings.params[self.positions], x0])
+        parts = [s.thetas(self.covariance(settings, name)) for name, s in self.structures.items()]
+        x0 = settings.x0[0, : self.n_own * self.learns_x0]
+        return np.concatenate([*parts, settings.params[self.positions + self.drift_positions], x0])
 
     def settings(self, vector: Array, base: Settings | None = None) -> Settings:
         base = base or self.start
         changes = {name: s.matrix(vector[self.places[name]]) for name, s in self.structures.items()}
-        if self.positions:
+        if self.positions or self.drifts:
             changes["params"] = base.params.copy()
             changes["params"][self.positions] = vector[self.places["params"]]
+            changes["params"][self.drift_positions] = vector[self.places["errors"]]
         if self.learns_x0:
-            changes["x0"] = vector[None, self.places["x0"]].copy()
+            changes["x0"] = np.append(vector[self.places["x0"]], np.zeros(self.n_hidden))[None]
         return _with(base, changes)
 
     def only(self, *groups: str) -> "Unknowns":
         """The same start, with just these groups free."""
         structures = {name: s for name, s in self.structures.items() if name in groups}
         names = self.names if "params" in groups else []
-        return Unknowns(
-            self.start, structures, self.params, names, self.learns_x0 and "x0" in groups
+        drifts = self.drifts if "errors" in groups else ()
+        learns_x0 = self.learns_x0 and "x0" in groups
+        part = Unknowns(
+            self.start, structures, self.params, names, learns_x0, drifts, self.n_hidden
         )
+        for name in part.places.keys() & groups:
+            part.lower[part.places[name]] = self.lower[self.places[name]]
+            part.upper[part.places[name]] = self.upper[self.places[name]]
+        return part
+
+    def covariance(self, settings: Settings, name: str) -> Any:
+        if name != "P0":
+            return getattr(settings, name)
+        P0 = settings.P0[0]
+        return P0[(slice(len(P0) - self.n_hidden),) * P0.ndim]
 
     def coordinates_of(self, argument: str, name: str) -> Array:
         """The coordinates that a key of `bounds` or `priors` stands for."""
@@ -193,11 +213,9 @@ class Unknowns:
         return self.params.as_dict(every, self.names)
 
 
-def covariance_of(settings: Settings, name: str) -> Any:
-    return settings.P0[0] if name == "P0" else getattr(settings, name)
-
-
 def _with(settings: Settings, changes: dict[str, Any]) -> Settings:
     if "P0" in changes:
-        changes["P0"] = changes["P0"][None]
+        P0 = settings.P0[:1].copy()
+        P0[0][tuple(map(slice, changes["P0"].shape))] = changes["P0"]
+        changes["P0"] = P0
     return settings.but(**changes)

@@ -38,7 +38,7 @@ class _Sample(NamedTuple):
 
 
 def run_pass(problem: GaussianProblem, settings: Sequence[Settings], recipe: Recipe) -> Sums:
-    rows, n = problem.rows, problem.plan.spec.n_states
+    rows, n = problem.rows, problem.plan.lowered.n_states - len(problem.plan.lowered.free)
     smoothed = problem.smooth(settings[0], _OUTPUTS)
     last = rows.starts[1:] - 1
     sums = {

@@ -24,7 +24,7 @@ class PassStart:
     def __init__(
         self, task: Task, problem: GaussianProblem, start: Settings, first: Array | None
     ) -> None:
-        self.n = task.plan.spec.n_states
+        self.n, self.n_own = start.x0.shape[1], task.unknowns.n_own
         self.positions = task.unknowns.positions
         self.lengths = problem.rows.lengths
         self.x0, self.state_cov = start.x0, start.P0
@@ -77,6 +77,10 @@ class PassStart:
                 sums["first_mean"].copy(),
                 variances[:, :, None] * np.eye(self.n),
             )
+        # Sensor errors keep their own prior.
+        self.x0 = self.x0 * (np.arange(self.n) < self.n_own)
+        hidden = np.arange(self.n_own, self.n)
+        self.state_cov[:, hidden, hidden] = 1.0
 
 
 def _one_rows_worth(problem: GaussianProblem, settings: Settings, n: int) -> Array:

@@ -16,8 +16,9 @@ from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.tuners._learner import Learner
-from estimkit.tuners._learning.shares import require_linear_in_Q
+from estimkit.tuners._learning.shares import require_linear_in_Q, scales_Q
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
+from estimkit.tuners._optimize.fisher_scoring import FisherScoring
 from estimkit.tuners._rrr.recipe import COSTS, Recipe, run_pass
 from estimkit.tuners._rrr.steps import NoiseSteps, PassStart
 
@@ -113,6 +114,8 @@ class RRR(Learner):
         def search(problem: GaussianProblem, start: Settings | None) -> tuple[Settings, Any]:
             if start is None:
                 start = task.better_start(problem) if task.plan.Q is None else task.unknowns.start
+            if task.unknowns.drifts:
+                start = _with_likeliest_drifts(task, problem, start)
             iterates, converged = self._iterate(
                 task, Problem(augmented, problem.rows), recipe, start
             )
@@ -156,6 +159,7 @@ class RRR(Learner):
                 f'With a noise function, fading or risk, Q_method must be "em", not '
                 f"{self.Q_method!r}."
             )
+        by_score |= self.Q_method == "em" and not scales_Q(task.problem)
         if "Q" in task.learn:
             require_linear_in_Q(self, task.problem, task.unknowns.start)
         structures = {name: s for name, s in task.unknowns.structures.items() if s.size}
@@ -221,6 +225,13 @@ class RRR(Learner):
                     return iterates, True
                 begin.advance(sums, params, covariance, x0_is_known, start.x0)
         return iterates, False
+
+
+def _with_likeliest_drifts(task: Task, problem: GaussianProblem, start: Settings) -> Settings:
+    """A drift's size and time constant are not states that a filter could learn."""
+    unknowns = task.unknowns
+    optimum = FisherScoring(task, problem, unknowns).maximize(unknowns.inside(start), 100, 1e-4)
+    return unknowns.settings(optimum.visited[-1])
 
 
 def _contradicts_x0(sums: Sums) -> bool:
