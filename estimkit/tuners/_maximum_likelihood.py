@@ -19,6 +19,7 @@ from estimkit.tuners._learning.task import INFEASIBLE, Task
 from estimkit.tuners._learning.unknowns import Unknowns
 from estimkit.tuners._optimize.fisher_scoring import FisherScoring, Optimum, Priors
 from estimkit.tuners._optimize.sensitivities import covariance_from
+from estimkit.tuners._optimize.starts import climb
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -27,7 +28,10 @@ class MaximumLikelihood(Learner):
 
     It climbs by Fisher scoring, so the result does not depend on units or offsets, and a variance
     can reach zero. It starts from the filter's own Q and R, unless values sized from the data are
-    likelier. The other tuners take the arguments from `estimator` to `verbose` in the same way.
+    likelier. It then takes a few steps from other starts, some with little process noise, and
+    follows the best of those if it leads higher.
+
+    The other tuners take the arguments from `estimator` to `verbose` in the same way.
 
     Parameters
     ----------
@@ -116,7 +120,7 @@ class MaximumLikelihood(Learner):
             scoring = FisherScoring(task, problem, unknowns, priors)
             first = unknowns.inside(start or task.better_start(problem))
             with self._progress() as report:
-                optimum = scoring.maximize(first, self.max_iter, self.tol, report)
+                optimum = climb(scoring, first, self.max_iter, self.tol, report)
             if rng is not None and n_restarts:
                 alone = copy.copy(task)
                 alone.n_workers = 1

@@ -84,6 +84,10 @@ class Unknowns:
         self.start = _with(settings, {name: s.start for name, s in structures.items()})
         self.fallback = _with(settings, {name: s.fallback for name, s in structures.items()})
 
+    @property
+    def has_params(self) -> bool:
+        return bool(self.names)
+
     def vector(self, settings: Settings) -> Array:
         parts = [s.thetas(self.covariance(settings, name)) for name, s in self.structures.items()]
         x0 = settings.x0[0, : self.n_own * self.learns_x0]

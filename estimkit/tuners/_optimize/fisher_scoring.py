@@ -3,6 +3,7 @@
 Scoring puts a wrong scale right in one step and needs no units, which general optimisers do.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -109,6 +110,12 @@ class FisherScoring:
             and all(each.is_steady() for each in plan.lowered.maps[2:])
             and is_linear_in_Q(problem, unknowns.start)
         )
+
+    def afresh(self, base: Settings | None = None) -> "FisherScoring":
+        """The same search, without the sizes of step that suited the last place."""
+        other = copy.copy(self)
+        other.sensitivities, other.base = Sensitivities(self.task, self.unknowns), base or self.base
+        return other
 
     def value(self, vector: Array) -> float:
         try:
