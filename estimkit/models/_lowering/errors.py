@@ -156,11 +156,11 @@ class ErrorStates(AddedStates):
     def _earlier(self, model: Bodies, x: Array, delay: Any, now: Array, params: Array) -> Array:
         if "rate" in model.functions:
             return x - model.functions["rate"](x, now, params) * delay
-        now = now.copy()
-        now[DT] = now[DT] * 0.0 + (self.step or -delay)
-        moved = model.functions["f"](x, now, params)
         if self.step is None:
-            return moved
+            now = now.copy()
+            now[DT] = -delay
+            return model.functions["f"](x, now, params)
+        moved = model.functions["f"](x, now, params)
         return model.space.plus(x, model.space.minus(moved, x) * (-delay / self.step))
 
     def gains(self, added: Array, params: Array) -> Array:
