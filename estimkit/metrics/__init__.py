@@ -12,7 +12,9 @@ from estimkit.metrics._scorers import (
     neg_itse,
     neg_nees_mismatch,
     neg_nis_mismatch,
+    neg_prediction_rmse,
     neg_robustness_gap,
+    neg_simulation_rmse,
     neg_state_log_loss,
 )
 
@@ -30,7 +32,9 @@ __all__ = [
     "neg_itse",
     "neg_nees_mismatch",
     "neg_nis_mismatch",
+    "neg_prediction_rmse",
     "neg_robustness_gap",
+    "neg_simulation_rmse",
     "neg_state_log_loss",
     "nis",
     "observability",

@@ -4,10 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from estimkit._data.checks import check_count
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit._runtime.ahead import run_ahead, settled_rows
+from estimkit.filters._base.ahead import free_run
 from estimkit.metrics._accuracy import itae, itse
 from estimkit.metrics._consistency import Distances, innovation_distances, state_distances
 from estimkit.metrics._robustness import robustness_sensitivity
-from estimkit.metrics._runs import problem_of
+from estimkit.metrics._runs import final_filter, problem_of
 
 
 def _compared(distances: Distances) -> Distances:
@@ -113,3 +118,62 @@ def neg_robustness_gap(
     """
     metrics = robustness_sensitivity(estimator, X, u=u, t=t)
     return -abs(metrics.J1 - metrics.J2)
+
+
+def predictions_of(
+    estimator: Any, X: Any, u: Any, t: Any, steps: int | None, x0: Any = None
+) -> tuple[Rows, Array, Array]:
+    """The rows, their predictions `steps` ahead or else in a free run, and the errors of those."""
+    if steps is None:
+        problem, _, predicted = free_run(*final_filter(estimator, X), u, t, x0)
+    elif x0 is not None:
+        raise ValueError("x0 is the start of a free run, so it cannot be given with steps.")
+    else:
+        steps, problem = check_count("steps", steps), problem_of(estimator, X, u, t)
+        result = run_ahead(problem, problem.settings, steps, ("measurement_mean",))
+        predicted = result["measurement_mean"]
+        predicted[~settled_rows(problem, steps)] = np.nan
+    rows = problem.rows
+    return rows, predicted, problem.plan.measurement_space.minus(rows.z, predicted)
+
+
+def _mean_rmse(errors: Array) -> float:
+    scored = ~np.isnan(errors).all(axis=0)
+    if not scored.any():
+        raise ValueError("No row can be scored: each is missing, or too near the start.")
+    return float(np.sqrt(np.nanmean(errors[:, scored] ** 2, axis=0)).mean())
+
+
+def neg_simulation_rmse(
+    estimator: Any, X: Any, y: Any = None, *, u: Any = None, t: Any = None, x0: Any = None
+) -> float:
+    """Minus the RMSE of the free run ``simulate(X, x0=x0)`` against the measurements in X.
+
+    It is the mean of each channel's own RMSE. Missing entries are skipped, and `y` is not used.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> kf = ek.KalmanFilter(ek.LinearModel([[0.5]], [[1.0]]), Q=1.0, R=1.0)
+    >>> ek.metrics.neg_simulation_rmse(kf, [7.0, -1.0], x0=[8.0])
+    -3.0
+    """
+    return -_mean_rmse(predictions_of(estimator, X, u, t, None, x0)[2])
+
+
+def neg_prediction_rmse(
+    estimator: Any, X: Any, y: Any = None, *, u: Any = None, t: Any = None, steps: int = 1
+) -> float:
+    """The same for ``predict_ahead(X, steps)``. In a search, give `steps` by `functools.partial`.
+
+    Unless the filter has a `P0`, a row is skipped if its prediction rests on fewer measurements
+    than there are states.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> follower = ek.KalmanFilter(Q=1.0, R=0.0)
+    >>> round(ek.metrics.neg_prediction_rmse(follower, range(10), steps=3), 6)
+    -3.0
+    """
+    return -_mean_rmse(predictions_of(estimator, X, u, t, check_count("steps", steps))[2])

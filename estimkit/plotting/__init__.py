@@ -4,5 +4,12 @@ from estimkit.plotting._convergence import ConvergenceDisplay
 from estimkit.plotting._estimates import EstimatesDisplay
 from estimkit.plotting._rmse import RMSEDisplay
 from estimkit.plotting._robustness import RobustnessDisplay
+from estimkit.plotting._simulation import SimulationDisplay
 
-__all__ = ["ConvergenceDisplay", "EstimatesDisplay", "RMSEDisplay", "RobustnessDisplay"]
+__all__ = [
+    "ConvergenceDisplay",
+    "EstimatesDisplay",
+    "RMSEDisplay",
+    "RobustnessDisplay",
+    "SimulationDisplay",
+]

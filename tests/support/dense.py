@@ -69,7 +69,7 @@ def batch_posterior(F, H, Q, R, x0, P0, Z, drive=0.0):
     return (
         (mean + gain @ innovation).reshape(N + 1, n),
         (cov - gain @ sensor @ cov).reshape(N + 1, n, N + 1, n),
-        stats.multivariate_normal(cov=S).logpdf(innovation),
+        stats.multivariate_normal(cov=S).logpdf(innovation) if seen.any() else 0.0,
     )
 
 

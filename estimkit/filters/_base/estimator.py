@@ -22,6 +22,7 @@ from estimkit._runtime.engine import Plan, shape_of
 from estimkit._runtime.forecast import extend
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.timeline import End
+from estimkit.filters._base.ahead import LooksAhead
 from estimkit.filters._results.compute import estimate, filtered_means
 from estimkit.filters._results.estimates import Estimates, Forecast
 from estimkit.filters._stream.stream import Stream
@@ -48,7 +49,7 @@ def all_or_nothing(estimator: Any) -> Iterator[None]:
         raise
 
 
-class StateEstimator(PicklesFunctions, TransformerMixin, BaseEstimator):
+class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimator):
     """A subclass makes a Plan, and says how it reads X and where it starts."""
 
     _eager_outputs: tuple[str, ...] = ("mean", "cov")  # the others wait until they are read
