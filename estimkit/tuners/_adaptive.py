@@ -23,6 +23,7 @@ from estimkit.filters._kalman import KalmanFilter
 from estimkit.filters._results.estimates import Sample
 from estimkit.filters._steady_state import SteadyStateKalmanFilter
 from estimkit.tuners._base import starting_filter
+from estimkit.tuners._learning import screening
 
 
 @dataclass(eq=False, repr=False)
@@ -42,7 +43,13 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
             working = copy.copy(self)
             if self._given() is not None:
                 working.estimator = starting_filter(self, X, y, u, t)
-            Access(working).fit(read_rows(X, u, t, self._roles()))
+            rows = read_rows(X, u, t, self._roles())
+            if working.estimator is not None:
+                screening.refuse_transposed(working.estimator, rows)
+            screening.warn_of_empty_channels(rows)
+            if (repeats := screening.find_repeats(rows)).any():
+                screening.warn(f"{screening.describe_repeats(rows, repeats)}. Remove them from X.")
+            Access(working).fit(rows)
             self.__dict__.update({k: v for k, v in vars(working).items() if is_fitted_name(k)})
         return self
 

@@ -1,23 +1,26 @@
 """What every tuner shares: cloning its filter, storing the result, and delegating to it."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from estimkit._data.errors import callers_level
 from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.rows import Rows
+from estimkit._runtime.engine import shape_of
 from estimkit.filters._base.access import Access, is_tuner
+from estimkit.filters._base.ahead import LooksAhead
 from estimkit.filters._base.estimator import all_or_nothing
 from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.single import BaseFilter
 from estimkit.filters._kalman import KalmanFilter
+from estimkit.tuners._learning import screening
+from estimkit.tuners._learning.comparison import loss_against
 
 _COPIED = (
     "Q_",
@@ -49,6 +52,7 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
     estimator: Any = None
 
     _works_on: ClassVar[tuple[type, ...]] = (GaussianFilter,)
+    _on_repeats: ClassVar[str] = ", so they are left out of the learning"
 
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         """Set the tuner's own attributes, and give the arguments to set on `estimator`."""
@@ -67,7 +71,8 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
         with all_or_nothing(self):
             estimator = starting_filter(self, X, y, u, t)
             rows = Access(estimator).read_to_fit(X, u, t)
-            self.best_params_ = self._tune(estimator, rows, self._target(X, y, u, t))
+            usable = self._screen(estimator, rows)
+            self.best_params_ = self._tune(estimator, usable, self._target(X, y, u, t))
             self.best_estimator_ = Access(clone(estimator).set_params(**self.best_params_)).fit(
                 rows
             )
@@ -76,15 +81,35 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
             for name in _COPIED:
                 if hasattr(self.best_estimator_, name) and not hasattr(self, name):
                     setattr(self, name, getattr(self.best_estimator_, name))
+            self._compare_with_start(estimator, usable)
         return self
+
+    def _screen(self, estimator: Any, rows: Rows) -> Rows:
+        """The rows to learn from."""
+        screening.refuse_transposed(estimator, rows)
+        screening.warn_of_empty_channels(rows)
+        repeats = screening.find_repeats(rows)
+        if not repeats.any() or not Access(estimator).plan(shape_of(rows)).lowered.stands_still:
+            return rows
+        screening.warn(f"{screening.describe_repeats(rows, repeats)}{self._on_repeats}.")
+        return rows.with_measurements(np.where(repeats, np.nan, rows.z))
+
+    def _compare_with_start(self, estimator: Any, rows: Rows) -> None:
+        tuned = Access(self.best_estimator_).problem_of(rows)
+        if loss := loss_against(lambda: Access(estimator).problem_of(rows), tuned):
+            self._report_loss(loss)
+
+    def _report_loss(self, loss: str) -> None:
+        screening.warn(
+            f"{type(self).__name__}'s result {loss}. Keep that filter, or use MaximumLikelihood."
+        )
 
     def _report_convergence(self, converged: bool, advice: str = "Raise max_iter") -> None:
         self.converged_ = bool(converged)
         if not converged:
-            warnings.warn(
+            screening.warn(
                 f"{type(self).__name__} did not converge, and gives its best iterate. {advice}.",
                 ConvergenceWarning,
-                stacklevel=callers_level(),
             )
 
     def _working_filter(self) -> Any:
@@ -96,6 +121,8 @@ class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEsti
     predict = _of_tuned_filter(BaseFilter.predict)
     score = _of_tuned_filter(BaseFilter.score)
     forecast = _of_tuned_filter(BaseFilter.forecast)
+    predict_ahead = _of_tuned_filter(LooksAhead.predict_ahead)
+    simulate = _of_tuned_filter(LooksAhead.simulate)
     sample = _of_tuned_filter(BaseFilter.sample)
     stream = _of_tuned_filter(BaseFilter.stream)
     get_feature_names_out = _of_tuned_filter(BaseFilter.get_feature_names_out)

@@ -144,9 +144,7 @@ class MaximumLikelihood(Learner):
             [unknowns.settings(v) for v in optimum.visited], log_likelihood=optimum.values
         )
         self.n_iter_ = max(len(optimum.visited) - 1, 1)
-        self._report_convergence(
-            optimum.converged, "Raise max_iter, or give bounds or a better start"
-        )
+        self._conclude(task, settings, optimum.converged, "give bounds or a better start")
         return task.arguments(settings)
 
     def _describe(

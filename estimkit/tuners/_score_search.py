@@ -22,6 +22,7 @@ from estimkit.tuners._optimize.objective import Data, Objective
 _DECADES = np.log(10.0) * np.array([-8, -6, -4, -3, -2, -1, 1, 2, 4])
 _RANGE = np.log(1e14)  # of a variance, either side of the one sized from the data
 _STEP = 1e-3
+_CLEARLY = 0.02  # of the start's score
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -83,6 +84,7 @@ class ScoreSearch(Learner):
     tol: float = 1e-6
 
     _works_on: ClassVar[tuple[type, ...]] = (BaseFilter,)
+    _on_repeats: ClassVar[str] = " under a score on the measurements. Remove them from X"
 
     def _target(self, X: Any, y: Any, u: Any, t: Any) -> Data:
         return Data(X, y, u, t)
@@ -105,8 +107,19 @@ class ScoreSearch(Learner):
         self.history_ = task.history(visited, score=surface.scores(points))
         self.n_iter_ = max(len(points) - 1, 1)
         self._describe_params(task, settings, None)
-        self._report_convergence(converged, "Raise max_iter, or free fewer entries")
+        self._conclude(task, settings, converged, "free fewer entries")
+        self._compare_scores(_score_or_worst(surface.objective, clone(estimator)))
         return task.arguments(settings)
+
+    def _compare_with_start(self, estimator: Any, rows: Rows) -> None:
+        """The likelihood is not what it seeks: see `_compare_scores`."""
+
+    def _compare_scores(self, start: float) -> None:
+        if start - self.best_score_ > _CLEARLY * abs(start) > 0:
+            self._report_loss(
+                f"scores worse than the filter it started from: {self.best_score_:.6g}, against "
+                f"{start:.6g}"
+            )
 
     def _climb(self, surface: "_Surface", start: Array, method: str) -> tuple[list[Array], bool]:
         units = np.eye(len(start))

@@ -30,6 +30,8 @@ from estimkit._kernels.sweep import DT
 
 _FALLING = 0.8  # a variance this far below its lowest so far means that the prior was still wide
 _LEAST = 1e-12  # of its starting value, for a variance
+_LAGGING = 0.7  # the correlation of successive innovations
+_LAG_MEMORY = 0.98
 
 
 class Matched(Struct):
@@ -82,6 +84,9 @@ class Matching(Struct):
     residual_form: int  # Mohamed and Schwarz's samples, rather than Myers and Tapley's
     own_R: int  # a live row has brought its own
     lowest: Vector
+    lag: Matrix  # a row for each channel: see `is_lagging`
+    changes: Vector
+    lagging: Vector
     shift: Vector
     residual: Vector
     step_Q: Matrix
@@ -180,6 +185,34 @@ def sample_Q(s: Matching) -> None:
 
 
 @kernel
+def is_lagging(sums: Array, v: float) -> bool:
+    """Whether a channel's innovations are strongly correlated, and surely so.
+
+    `sums` holds the last innovation, and fading sums of 1, of v² and of ½ Δv².
+    """
+    first = sums[1] == 0.0
+    sums[1] = _LAG_MEMORY * sums[1] + 1.0
+    sums[2] = _LAG_MEMORY * sums[2] + v * v
+    sums[3] = _LAG_MEMORY * sums[3] + (v * v if first else 0.5 * (v - sums[0]) ** 2)
+    sums[0] = v
+    return sums[3] < sums[2] * (1.0 - max(_LAGGING, 3.3 / np.sqrt(sums[1])))
+
+
+@kernel
+def discount_lag(s: Matching) -> None:
+    """A lag that counted as noise would raise R, and so lag more. ½ Δv Δvᵀ is free of it."""
+    c, link = s.R, s.gaussian.measurement
+    for a in range(len(s.lag)):
+        if not c.seen[a]:
+            continue
+        s.changes[a] = link.residual[a] - s.lag[a, 0]
+        s.lagging[a] = is_lagging(s.lag[a], link.residual[a])
+        for b in range(a + 1):
+            if s.lagging[a] or s.lagging[b]:
+                c.excess[a, b] = 0.5 * s.changes[a] * s.changes[b] - link.noise[a, b]
+
+
+@kernel
 def sample_R(s: Matching) -> None:
     """v vᵀ - H P⁻ Hᵀ from the innovation, or e eᵀ + H P⁺ Hᵀ from the residual after the update."""
     c, link, e = s.R, s.gaussian.measurement, s.residual
@@ -196,6 +229,7 @@ def sample_R(s: Matching) -> None:
             c.weights[a] = 1.0 / link.S[a, a]
         for b in range(a + 1):
             c.excess[a, b] += e[a] * e[b]
+    discount_lag(s)
     add_slopes(c, c.matrix, 1.0)
     copy_vector(c.balanced, c.weights)
 

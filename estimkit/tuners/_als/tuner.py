@@ -101,7 +101,7 @@ class ALS(Learner):
         self.history_ = task.history(visited, log_likelihood=values)
         self.n_iter_ = len(visited)
         self._judge(task, self._regression(task, problem, settings, late=True).design)
-        self._report_convergence(converged, "Raise max_iter, or free fewer entries")
+        self._conclude(task, settings, converged, "free fewer entries")
         return task.arguments(settings)
 
     def _regression(

@@ -52,6 +52,9 @@ class MatchingEngine(Engine):
             R=self._matched("R", m),
             residual_form=plan.options.residual_form,
             lowest=np.zeros(n),
+            lag=np.zeros((m, 4)),
+            changes=np.zeros(m),
+            lagging=np.zeros(m),
             shift=np.zeros(n),
             residual=np.zeros(m),
             step_Q=np.zeros((n, n)),
@@ -62,7 +65,8 @@ class MatchingEngine(Engine):
         self.predict = matching.predict_matching.bind(s)
         self.update = matching.update_matching.bind(s)
         self.begin, self.pending, self.resets = engine.begin, engine.pending, engine.resets
-        self.state, self.outputs = {**engine.state, "lowest": s.lowest}, dict(engine.outputs)
+        self.state = {**engine.state, "lowest": s.lowest, "lag": s.lag}
+        self.outputs = dict(engine.outputs)
         for role in "QR":
             self.outputs[f"adapted_{role}"] = getattr(engine.wiring.noise, role)
         for role, dial in self.dials.items():

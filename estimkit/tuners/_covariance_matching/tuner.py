@@ -1,6 +1,5 @@
 """Learning Q and R online, by matching covariances."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from estimkit._data.checks import check_choice, check_count, check_number
-from estimkit._data.errors import FilterError, callers_level
 from estimkit._data.rows import Rows
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.gaussian.plan import GaussianPlan
@@ -22,6 +20,8 @@ from estimkit.filters._h_infinity import HInfinityFilter
 from estimkit.models._base import Shape
 from estimkit.tuners._adaptive import AdaptiveTuner
 from estimkit.tuners._covariance_matching.engine import MatchingOptions, MatchingPlan
+from estimkit.tuners._learning.comparison import loss_against
+from estimkit.tuners._learning.screening import warn
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.unknowns import read_learn
 
@@ -46,7 +46,9 @@ class CovarianceMatching(AdaptiveTuner):
 
     The estimates stay positive semidefinite: a negative variance is taken by its size, and free
     covariances shrink until they fit. Outliers do not count, nor do rows under a wide prior,
-    which are those that bring a variance a fifth below its lowest so far.
+    which are those that bring a variance a fifth below its lowest so far. While a channel's
+    innovations follow each other closely, the filter is lagging, which is no fault of the sensor:
+    R is then taken from the changes between them.
 
     All three match only the size of the innovations. That determines R given Q, or as many
     entries of Q as the channels show given R. Learn only one of them if you can. With both, how
@@ -172,24 +174,13 @@ class CovarianceMatching(AdaptiveTuner):
             found[role] = structure.from_thetas(self._end_.state[f"{role}.theta"].mean(axis=0))
         Q = as_shown(inner.lowered.Q_form.convert(found["Q"]))
         self._keep_best(problem.rows, Q=Q, R=as_shown(found["R"]))
-        if _is_adrift(problem, result, self._n_jobs()):
-            warnings.warn(
-                "CovarianceMatching predicts the data worse than the filter it started from. "
-                'Try learn="R" or learn="Q" alone, a longer memory, another method, or '
-                "MaximumLikelihood.",
+        fixed = Problem(inner, problem.rows)
+        if loss := loss_against(lambda: fixed, problem, _ADRIFT, self._n_jobs()):
+            warn(
+                f'CovarianceMatching {loss}. Try learn="R" or learn="Q" alone, a longer memory, '
+                "another method, or MaximumLikelihood.",
                 ConvergenceWarning,
-                stacklevel=callers_level(),
             )
-
-
-def _is_adrift(problem: Problem, adapted: Pass, n_jobs: int | None) -> bool:
-    """Whether adapting predicts the data plainly worse than keeping the first Q and R."""
-    try:
-        fixed = Problem(problem.plan.inner, problem.rows).run(n_jobs=n_jobs)
-    except FilterError:
-        return False
-    lost = fixed.log_likelihood.sum() - adapted.log_likelihood.sum()
-    return bool(lost > _ADRIFT * np.count_nonzero(~np.isnan(problem.rows.z)))
 
 
 def _check_noise(plan: GaussianPlan, structure: Structure) -> None:

@@ -107,7 +107,7 @@ class EM(Learner):
         )
         self.n_iter_ = max(len(points) - 1, 1)
         self._describe_params(task, settings, iteration.params_cov(settings))
-        self._report_convergence(converged, "Raise max_iter, or use MaximumLikelihood")
+        self._conclude(task, settings, converged, "use MaximumLikelihood")
         for name, matrix in iteration.matrices.items():
             setattr(self, f"{name}_", matrix.copy())
         return task.arguments(settings) | {

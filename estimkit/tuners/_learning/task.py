@@ -105,6 +105,22 @@ class Task:
         self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
         if not self.n_observed:
             raise ValueError("X has no measurements to learn from: every entry is missing.")
+        self._require_enough()
+
+    def _require_enough(self) -> None:
+        """Under the default prior, a series' first measurements only place its state."""
+        rows, unknowns = self.problem.rows, self.unknowns
+        spent = 0
+        if self.plan.P0 is None or self.plan.infinite_parts:
+            counts = by_series(rows, np.count_nonzero(~np.isnan(rows.z), axis=1))
+            spent = int(np.minimum(counts, min(rows.n_channels, unknowns.n_own)).sum())
+        if self.n_observed - spent < min(unknowns.size, 1 + rows.n_channels):
+            raise ValueError(
+                f"X has {rows.n_rows} sample{'s' * (rows.n_rows > 1)} with {self.n_observed} "
+                f"measurement{'s' * (self.n_observed > 1)}, too few to find the state and learn "
+                f"{unknowns.size} unknowns. Give more rows"
+                + (", or transpose X if time runs along them." if rows.n_channels > 2 else ".")
+            )
 
     def _bound_drifts(self) -> None:
         """Beyond these, a drift is white noise, a constant or nothing, and a search would stray."""

@@ -30,6 +30,8 @@ class _Tail(Problem):
 
 
 class DelayedProblem(Problem):
+    peeks = 'OAE\'s centred window looks ahead. Use window="trailing", or best_estimator_'
+
     def run(
         self,
         settings: Any = None,

@@ -22,6 +22,8 @@ from estimkit.filters._base.single import as_shown
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.models._base import Shape
 from estimkit.tuners._adaptive import AdaptiveTuner
+from estimkit.tuners._learning.comparison import loss_against
+from estimkit.tuners._learning.screening import warn
 from estimkit.tuners._oae.channels import (
     ValuesAndRates,
     acceleration_ranges,
@@ -204,6 +206,9 @@ class OAE(AdaptiveTuner):
         if self.estimator is not None:
             Q = plan.inner.lowered.Q_form.convert(plan.inner.Q * q.mean())
             self._keep_best(rows, Q=Q, R=as_shown(plan.inner.R))
+            fixed = Problem(plan.inner, rows)
+            if loss := loss_against(lambda: fixed, problem, n_jobs=self._n_jobs()):
+                warn(f"OAE {loss}. Keep that filter, or lower q_range or raise epsilon or delta.")
             return
         self.Q_, self.R_ = np.diag(q.mean(axis=0)), np.diag(plan.R)
         best = self._with_best(KalmanFilter(ValuesAndRates()), Q=self.Q_.copy(), R=self.R_.copy())

@@ -90,7 +90,7 @@ def _by_way_of_process_noise(scoring: FisherScoring, first: Array) -> list[Array
     A filter with more Q stays in step, so its best parameters are a start near the true top.
     """
     task, unknowns = scoring.task, scoring.unknowns
-    if not unknowns.has_params or np.ndim(task.guess.Q) != np.ndim(unknowns.start.Q):
+    if not unknowns.has_params or callable(unknowns.start.Q):
         return []
     starts, base = [], scoring.base or unknowns.start
     for factor in (1.0, 1e-3):

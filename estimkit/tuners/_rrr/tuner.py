@@ -138,10 +138,10 @@ class RRR(Learner):
                 [np.sqrt(each.params_cov.diagonal()) for each in iterates]
             )
         self.n_iter_ = len(iterates)
-        advice = "Raise max_iter, or start the parameters nearer"
-        if self.Q_method in _MATCHING and self.R_method in _MATCHING:
-            advice = 'Covariance matching cannot tell Q from R: use "em" for one of them'
-        self._report_convergence(converged, advice)
+        fault = ""
+        if self.Q_method in _MATCHING and self.R_method in _MATCHING and not converged:
+            fault = 'Covariance matching cannot tell Q from R: use "em" for one of them'
+        self._conclude(task, settings, converged, "start the parameters nearer", fault)
         return task.arguments(settings)
 
     def _recipe(self, task: Task) -> Recipe:

@@ -1,0 +1,34 @@
+"""Whether tuning has made a filter worse than it was."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from estimkit._data.errors import FilterError
+from estimkit._runtime.problem import Problem
+
+_LOSS = 0.02  # of log-likelihood for each measurement: predictions about 2% worse
+_TOTAL = 10.0  # less than this is within the luck of a short log
+
+
+def loss_against(
+    start: Callable[[], Problem], tuned: Problem, least: float = _LOSS, n_jobs: int | None = 1
+) -> str | None:
+    """If `tuned` predicts its rows clearly worse than `start()` does, a phrase that says so."""
+    try:
+        before = start().run(keep=("row_log_likelihood",), n_jobs=n_jobs)
+    except (FilterError, ArithmeticError):
+        return None
+    after = tuned.run(keep=("row_log_likelihood",), n_jobs=n_jobs)
+    losses = before["row_log_likelihood"] - after["row_log_likelihood"]
+    rows = tuned.rows
+    if getattr(tuned.plan, "inner", tuned.plan).__dict__.get("P0") is None:
+        # The default prior follows the noise, and the first rows measure only its width.
+        place = np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
+        losses = losses[place >= np.ceil(tuned.plan.state_space.n_dims / rows.n_channels)]
+    if losses.sum() <= max(_TOTAL, least * np.count_nonzero(~np.isnan(rows.z))):
+        return None
+    return (
+        "predicts the data worse than the filter it started from: the log-likelihood is "
+        f"{after.log_likelihood.sum():.6g}, against {before.log_likelihood.sum():.6g}"
+    )

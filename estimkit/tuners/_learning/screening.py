@@ -1,0 +1,85 @@
+"""Data from which a tuner cannot learn what it is asked to."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from estimkit._data.errors import callers_level
+from estimkit._data.rows import Rows
+from estimkit._data.types import Array
+from estimkit.models._motion import RandomWalk
+
+_WIDE = 32  # channels
+_NAMED = 5  # rows
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    warnings.warn(message, category, stacklevel=callers_level())
+
+
+def name_channels(rows: Rows, which: Array) -> str:
+    """As in "column 1" or "columns 'east', 'north'"."""
+    names = rows.channel_names or range(rows.n_channels)
+    chosen = [repr(names[j]) for j in np.flatnonzero(which)]
+    return f"column{'s' * (len(chosen) > 1)} {', '.join(chosen)}"
+
+
+def refuse_transposed(estimator: Any, rows: Rows) -> None:
+    """A model that takes its size from X would make a state, and two variances, of each column."""
+    sized_by_X = estimator.model is None or isinstance(estimator.model, RandomWalk)
+    if sized_by_X and rows.n_channels > max(2 * rows.n_rows, _WIDE):
+        raise ValueError(
+            f"X has {rows.n_rows} sample{'s' * (rows.n_rows > 1)} of {rows.n_channels} channels, "
+            "too few to learn their noise from. Time must run down the rows: if it runs along "
+            "them, transpose X, as in X.T."
+        )
+
+
+def warn_of_empty_channels(rows: Rows) -> None:
+    empty = np.asarray(np.isnan(rows.z).all(axis=0))
+    if empty.any() and not empty.all():
+        warn(
+            f"X has no measurement in {name_channels(rows, empty)}, so the noise there is not "
+            "learned: it is only a starting value."
+        )
+
+
+def constant_channels(rows: Rows) -> Array:
+    """Those that have measurements, but none that differ within a series."""
+    heads = rows.starts[:-1]
+    spans = np.fmax.reduceat(rows.z, heads) - np.fmin.reduceat(rows.z, heads)
+    return (np.fmax.reduce(spans, axis=0) == 0) & (rows.lengths.max() > 1)
+
+
+def find_repeats(rows: Rows) -> Array:
+    """The entries of z that copy an earlier one with the same time stamp.
+
+    A coarse sensor can also read the same twice. Its equal readings count as copies only if they
+    are far commoner at one time than at successive times, or if no two at one time differ.
+    """
+    repeats = np.zeros(rows.z.shape, dtype=bool)
+    if rows.t is None:
+        return repeats
+    moves = np.diff(rows.t, prepend=np.nan) != 0
+    moves[rows.starts[:-1]] = True
+    instant = np.cumsum(moves)
+    for j in range(0 if moves.all() else rows.n_channels):
+        seen = np.flatnonzero(~np.isnan(rows.z[:, j]))
+        seen = seen[np.lexsort((rows.z[seen, j], instant[seen]))]
+        together, equal = np.diff(instant[seen]) == 0, np.diff(rows.z[seen, j]) == 0
+        if together.any():
+            by_chance = equal[~together].mean() if not together.all() else 0.0
+            if equal[together].all() or equal[together].mean() > 3 * by_chance:
+                repeats[seen[1:][together & equal], j] = True
+    return repeats
+
+
+def describe_repeats(rows: Rows, repeats: Array) -> str:
+    where = np.flatnonzero(repeats.any(axis=1))
+    named = ", ".join(rows.describe_row(int(row)) for row in where[:_NAMED])
+    more = f" and {len(where) - _NAMED} more" * (len(where) > _NAMED)
+    return (
+        f"X repeats measurements exactly, with the same time stamp, at {named}{more}. Exact "
+        "repeats drive R to 0"
+    )
