@@ -1,7 +1,7 @@
 """A filter with its data: the object that estimators, metrics and tuners run passes on."""
 
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
@@ -93,6 +93,11 @@ class Problem(Generic[PlanType]):
             infinite = result.rows.pop(parts[name])
             result.rows[name][infinite != 0] = np.copysign(np.inf, infinite[infinite != 0])
         return result
+
+    def run_each(self, settings: Sequence[Any], keep: Collection[str] = ()) -> Iterator[Pass]:
+        """`run` with each of several settings, which may go side by side in vector lanes."""
+        for each in settings:
+            yield self.run(each, keep)
 
     def smooth(
         self,

@@ -50,6 +50,9 @@ class GaussianEngine(Engine):
             self._wire_inflation()
         self.wire_update()
         plain = plan.form is CovarianceForm and plan.rule is None and not widened
+        if type(self) is GaussianEngine and not plan.diffuse and options.outliers is None:
+            link = self.measurement.link
+            self.outputs.update(decorrelated=link.whitened, precision=link.inverse_pivots)
         self.invariant = self.may_settle and plain and lowered.is_invariant()
         self.shares_gains = (
             self.invariant

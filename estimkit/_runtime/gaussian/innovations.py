@@ -1,0 +1,30 @@
+"""Innovations as independent entries, without storing each row's covariance if that can be had."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from estimkit._data.types import Array
+from estimkit._kernels.stacks import decorrelate
+from estimkit._runtime.problem import Problem
+
+
+class Decorrelated(NamedTuple):
+    """Each entry of each innovation less its prediction from the earlier entries.
+
+    The precision is zero for an entry that is missing, or that the earlier ones determine.
+    """
+
+    log_likelihood: Array  # of each series
+    values: Array
+    precisions: Array
+
+
+def decorrelated(problem: Problem, settings: Sequence[Any]) -> Iterator[Decorrelated]:
+    """One pass for each of the settings."""
+    with problem.plan.borrow() as engine:
+        direct = "decorrelated" in engine.outputs
+    keep = ("decorrelated", "precision") if direct else ("measurement_cov", "innovation")
+    for result in problem.run_each(settings, keep):
+        first, second = (result[name] for name in keep)
+        pair = (first, second) if direct else decorrelate(first, second)
+        yield Decorrelated(result.log_likelihood, *pair)
