@@ -10,6 +10,7 @@ from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 Body = Callable[[Array, Array, Array], Array]
+RAISED = 1  # the status of a call whose function raised in Python
 
 
 class Call(Struct):
@@ -21,6 +22,7 @@ class Call(Struct):
     out: Matrix
     J: Matrix
     G: Matrix  # only for a linear map: out[i] = J x[i] + G now
+    P: Matrix  # only for a Jacobian that takes differences: the covariance of x, or zeros
 
 
 class Definition(NamedTuple):

@@ -7,13 +7,20 @@ cannot be seen into has no key, and is traced on every call.
 import dis
 import functools
 import types
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from contextvars import ContextVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from estimkit._compiler.trace.rebind import from_library, names_in
+from estimkit._compiler.cache import CodeCache
+from estimkit._compiler.snapshot import Snapshot, names_in
+from estimkit._compiler.trace.rebind import from_library
 
+Item = TypeVar("Item")
+
+# The functions that are to run in Python for now, although they could be compiled.
+IN_PYTHON: ContextVar[tuple[Any, ...]] = ContextVar("IN_PYTHON", default=())
 _LARGEST_ARRAY = 1 << 18  # bytes
 _PLAIN = frozenset({int, bool, str, type(None)})
 # Names through which a function can reach what its globals and closure do not show.
@@ -29,10 +36,35 @@ class _Opaque(Exception):
 
 def fingerprint(value: Any) -> Hashable | None:
     """Objects take part by defining `_identity()`, which gives what they consist of."""
+    if IN_PYTHON.get():
+        return None
     try:
         return _key(value, [])
     except (_Opaque, RecursionError):
         return None
+
+
+class FingerprintCache(Generic[Item]):
+    """Things built from an object, which serve any object with the same fingerprint.
+
+    A built thing holds parts of the object that it came from, and the user may change those. So
+    it serves only while they are as they were.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._slots: CodeCache[list[tuple[Item, Snapshot]]] = CodeCache(capacity)
+
+    def get(self, source: Any, variant: Hashable, build: Callable[[], Item]) -> Item:
+        key = fingerprint(source)
+        if key is None:
+            return build()
+        slot = self._slots.get((key, variant), list)
+        for item, snapshot in slot[:1]:
+            if not snapshot.changed():
+                return item
+        item = build()
+        slot[:] = [(item, Snapshot(source._identity()))]
+        return item
 
 
 def _key(value: Any, functions: list[Any]) -> Hashable:
@@ -51,6 +83,8 @@ def _key(value: Any, functions: list[Any]) -> Hashable:
         return (kind, _key(value._identity(), functions))
     if isinstance(value, float | np.generic):
         return (kind, repr(value))
+    if kind is np.poly1d:
+        return (kind, _key(value.coeffs, functions))
     if kind is functools.partial:
         return (kind, _key((value.func, value.args, value.keywords), functions))
     if kind is types.FunctionType and not from_library(value):
@@ -59,7 +93,7 @@ def _key(value: Any, functions: list[Any]) -> Hashable:
         return value
     if callable(value) and _is_pure(getattr(value, "__module__", None) or ""):
         if isinstance(getattr(value, "__self__", None), types.NoneType | types.ModuleType):
-            if value.__name__ not in _WAYS_OUT:
+            if getattr(value, "__name__", "open") not in _WAYS_OUT:  # an instance has no name
                 return value
     raise _Opaque
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, ClassVar, NamedTuple
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
+from estimkit._compiler import checks, slopes
 from estimkit._compiler.cache import CodeCache
 from estimkit._compiler.call import Call, Definition
 from estimkit._compiler.callback import Callback, differences
@@ -16,40 +19,78 @@ from estimkit._compiler.program import Program
 from estimkit._compiler.trace import derivatives
 from estimkit._compiler.trace.arrays import TracedArray, plain
 from estimkit._compiler.trace.graph import TooLarge, Untraceable, needed
-from estimkit._data.errors import ShapeError
+from estimkit._data.errors import FallbackWarning, ShapeError, callers_level
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 
+class UnrepeatableError(ValueError):
+    """A model function gives other results for the same arguments."""
+
+
 class _Compiled(NamedTuple):
+    traced: Program
+    program: Program
     code: MachineCode
-    pattern: Array | None
+    pattern: Array
     value_reads: frozenset[tuple[str, int]]
     slope_reads: frozenset[tuple[str, int]]
     is_linear: bool
+    may_step: bool  # whether fine steps could hide a slope
+    stepped: frozenset[int]  # the entries of x in which they do
 
 
 _CODE: CodeCache[_Compiled] = CodeCache(256)
+Bound = WeakKeyDictionary[Call, tuple["Function", _Compiled]]
+_BOUND: WeakValueDictionary[int, Bound] = WeakValueDictionary()
+
+
+def bound_to(now: Array) -> list[tuple[Call, Function, _Compiled]]:
+    """The compiled calls that read this clock: those of one engine, and of its members."""
+    return [(call, *each) for call, each in list(_BOUND.get(id(now), {}).items())]
 
 
 class Function:
     """A definition, ready to be bound to buffers.
 
+    `measured` says that its value is compared with data, so that it is useless without a slope.
+    With a `fallback`, it is not compiled.
+
     Attributes
     ----------
     fallback : why it runs in Python, or None if it is compiled.
     pattern : the entries of the Jacobian that are always 0 or 1, and NaN elsewhere.
+    family : the functions of the same definition, which lose trust together.
+    is_distrusted : whether it was compiled, and then found to differ from Python.
+    revisions : how often any function has been replaced. Routines bound before may be stale.
     """
 
-    def __init__(self, definition: Definition, with_jacobian: bool) -> None:
+    revisions: ClassVar[int] = 0
+
+    def __init__(
+        self,
+        definition: Definition,
+        with_jacobian: bool,
+        *,
+        role: str = "A model function",
+        measured: bool = False,
+        fallback: str | None = None,
+    ) -> None:
         self.definition = definition
         self.with_jacobian = with_jacobian
-        self.fallback: str | None = None
-        self.pattern: Array = np.broadcast_to(np.nan, (definition.n_out, definition.n_in))
+        self.role = role
+        self.measured = measured and with_jacobian
+        self.fallback = fallback
+        self.family = [self]
+        self.is_distrusted = False
         self._compiled: _Compiled | None = None
         try:
-            with np.errstate(all="ignore"):
-                self._compiled = _compile(definition, with_jacobian)
-        except ShapeError:
+            if fallback is None:
+                with np.errstate(all="ignore"):
+                    traced = trace(definition, with_jacobian)
+                    key = (traced, with_jacobian, self.measured, self._space.code.tobytes())
+                    self._compiled = _CODE.get(key, lambda: self._build_and_check(traced))
+        except (ShapeError, UnrepeatableError):
             raise
         except (Untraceable, TooLarge) as error:
             self.fallback = str(error)
@@ -57,17 +98,38 @@ class Function:
             cause = error.__cause__ or error.__context__
             untraceable = isinstance(cause, Untraceable)
             self.fallback = str(cause) if untraceable else f"tracing it raised {error!r}"
-        else:
-            if self._compiled.pattern is not None:
-                self.pattern = self._compiled.pattern
 
-    def bind(self, call: Call) -> Routine:
-        if self._compiled is not None:
-            return Routine(self._compiled.code, call)
-        return Routine(Callback(self.definition, call, self.with_jacobian), call)
+    @property
+    def _space(self) -> Space:
+        return self.definition.space or Space(self.definition.n_out)
+
+    @property
+    def pattern(self) -> Array:
+        if self._compiled is None:
+            return np.broadcast_to(np.nan, (self.definition.n_out, self.definition.n_in))
+        return self._compiled.pattern
+
+    @property
+    def program(self) -> Program | None:
+        """From "x", "now" and "params" to "out", and with "P" to "J". None if it runs in Python."""
+        return self._compiled and self._compiled.program
+
+    def bind(self, call: Call, P: Array | None = None) -> Routine:
+        """P is the buffer that holds the covariance of x, which sizes any differences."""
+        compiled, n = self._compiled, self.definition.n_in
+        if compiled is None:
+            callback = Callback(self.definition, call, self.with_jacobian, self.measured)
+            callback.P = P
+            return Routine(callback, call)
+        if any(name == "P" for name, _ in compiled.slope_reads):
+            call.P = P if P is not None and P.shape == (n, n) else np.zeros((n, n))
+        bound = _BOUND.setdefault(id(call.now), WeakKeyDictionary())
+        bound[call] = (self, compiled)
+        call.__dict__["bound"] = bound  # it lives as long as its calls do
+        return Routine(compiled.code, call)
 
     def reads(self, slope: bool = False) -> frozenset[tuple[str, int]] | None:
-        """The ("x" | "now" | "params", position) that the value, or the Jacobian, depends on."""
+        """The (input, position) pairs that the value, or the Jacobian, depends on."""
         if self._compiled is None:
             return None
         return self._compiled.slope_reads if slope else self._compiled.value_reads
@@ -77,13 +139,91 @@ class Function:
         if self._compiled is not None:
             return self._compiled.is_linear
         d = self.definition
-        slopes = [differences(d, x, d.now, d.params) for x in _probes(d.n_in)]
-        scale = np.abs(slopes[0]).max(axis=1, keepdims=True)
-        return all((np.abs(slope - slopes[0]) <= 1e-6 * scale).all() for slope in slopes)
+        found = [differences(d, x, d.now, d.params) for x in checks.probes(d.n_in)]
+        scale = np.abs(found[0]).max(axis=1, keepdims=True)
+        return all((np.abs(slope - found[0]) <= 1e-6 * scale).all() for slope in found)
+
+    def review(self, call: Call, compiled: _Compiled, where: str) -> bool:
+        """Compare a bound call with Python at the point that it holds. False if it is now stale."""
+        if compiled is not self._compiled:
+            return False
+        finite = np.isfinite(call.x).all(axis=1)
+        failed = finite & ~np.isfinite(call.out).all(axis=1)
+        if not finite.any():
+            return True
+        x = call.x[np.argmax(failed if failed.any() else finite)]
+        point = checks.Point(self.definition, compiled.code, self.with_jacobian, x, call)
+        # An engine holds zeros in the buffers of routines that it has not yet run.
+        if not point.agrees(may_raise=not x.any()):
+            for each in self.family:
+                each._compiled, each.is_distrusted = None, True
+                each.fallback = (
+                    f"its compiled form gave other values than the function itself {where}"
+                )
+        elif compiled.may_step and not (stepped := point.stepped()) <= compiled.stepped:
+            self._compiled = self._build(compiled.traced, compiled.stepped | stepped)
+        else:
+            return True
+        Function.revisions += 1
+        return False
+
+    def warn(self) -> None:
+        if self.fallback:
+            message = f"{self.role} runs in Python, which is slower, because {self.fallback}."
+            warnings.warn(message, FallbackWarning, stacklevel=callers_level())
+
+    def _build(self, traced: Program, stepped: frozenset[int]) -> _Compiled:
+        d, program = self.definition, traced
+        if self.with_jacobian:
+            program = slopes.with_jacobian(traced, self._space, self.measured, stepped)
+        code = compile_rows(program, Call.layout, by_row=("x", "out"))
+        values, J, nodes = program.output("out"), program.output("J"), program.nodes
+        pattern = np.broadcast_to(np.nan, (d.n_out, d.n_in))
+        if self.with_jacobian:
+            fixed = program.constants("J").reshape(-1, d.n_in)
+            pattern = np.where((fixed == 0) | (fixed == 1), np.abs(fixed), np.nan)
+        jumps = [p for p in needed(nodes, values) if derivatives.may_jump(nodes[p][0])]
+        has_jumps = any(source == "x" for source, _ in program.reads(jumps))
+        slope_reads = program.reads(J)
+        # A slope that was written by hand, or frozen on purpose, is meant to be as it is.
+        derived = len(traced.outputs) == 1 and all(node[0] != "freeze" for node in traced.nodes)
+        return _Compiled(
+            traced,
+            program,
+            code,
+            pattern,
+            program.reads(values),
+            slope_reads,
+            is_linear=not has_jumps and all(source != "x" for source, _ in slope_reads),
+            may_step=self.with_jacobian and has_jumps and derived,
+            stepped=stepped,
+        )
+
+    def _build_and_check(self, traced: Program) -> _Compiled:
+        d, compiled = self.definition, self._build(traced, frozenset())
+        points = [
+            checks.Point(d, compiled.code, self.with_jacobian, x, d) for x in checks.probes(d.n_in)
+        ]
+        for point in points:
+            # At a made-up state, Python may never leave a loop that the compiled form gave up on.
+            if np.isfinite(point.value).all() and not point.agrees(may_raise=True):
+                raise Untraceable(
+                    "its compiled form gives other values than the function itself, as happens "
+                    "when it draws random numbers or keeps state between calls"
+                )
+        if trace(d, self.with_jacobian) != traced:
+            raise UnrepeatableError(
+                f"{self.role} gives different results for the same arguments: on one of its "
+                "branches it draws random numbers, or keeps something between calls. Leave the "
+                "noise out of it; the filter adds Q and R itself."
+            )
+        if compiled.may_step and (stepped := frozenset().union(*(p.stepped() for p in points))):
+            return self._build(traced, stepped)
+        return compiled
 
 
 def trace(definition: Definition, with_jacobian: bool) -> Program:
-    """From x, now and params to "out", and to "given" if a hand-written Jacobian is wanted."""
+    """From x, now and params to "out", and to the rows of a hand-written Jacobian if wanted."""
 
     def run(**inputs: Array) -> dict[str, Any]:
         args = [each.view(TracedArray) for each in inputs.values()]
@@ -95,64 +235,3 @@ def trace(definition: Definition, with_jacobian: bool) -> Program:
 
     d = definition
     return Program.trace(run, x=d.n_in, now=len(d.now), params=len(d.params))
-
-
-def _with_jacobian(program: Program) -> Program:
-    def run(**inputs: Array) -> dict[str, Any]:
-        outputs, x = program(**inputs), inputs["x"]
-        values = outputs.pop("out")
-        slopes = plain(derivatives.jacobian(x[0].graph, list(values), list(x)))
-        for i, row in enumerate(outputs.values()):
-            slopes[i, : len(row)] = row
-        return {"out": values, "J": slopes.flat}
-
-    return Program.trace(run, **dict(program.inputs))
-
-
-def _compile(definition: Definition, with_jacobian: bool) -> _Compiled:
-    traced = trace(definition, with_jacobian)
-
-    def build() -> _Compiled:
-        program = _with_jacobian(traced) if with_jacobian else traced
-        code = compile_rows(program, Call.layout, by_row=("x", "out"))
-        _check(definition, code, with_jacobian)
-        values, slopes, pattern = program.output("out"), program.output("J"), None
-        if with_jacobian:
-            fixed = program.constants("J").reshape(-1, definition.n_in)
-            pattern = np.where((fixed == 0) | (fixed == 1), np.abs(fixed), np.nan)
-        nodes = program.nodes
-        jumps = [p for p in needed(nodes, values) if nodes[p][0] in derivatives.JUMPS]
-        is_linear = all(source != "x" for source, _ in program.reads([*slopes, *jumps]))
-        return _Compiled(code, pattern, program.reads(values), program.reads(slopes), is_linear)
-
-    return _CODE.get((traced, with_jacobian), build)
-
-
-def _probes(n: int) -> Array:
-    rng = np.random.default_rng(0)
-    return np.array([rng.uniform(0.2, 0.9, n), rng.normal(0, 2, n), rng.uniform(2, 20, n)])
-
-
-def _check(definition: Definition, code: MachineCode, with_jacobian: bool) -> None:
-    """Compare with the Python function at a few states, skipping those that it refuses."""
-    d = definition
-    call = Call(
-        x=_probes(d.n_in),
-        now=d.now,
-        params=d.params,
-        out=np.empty((3, d.n_out)),
-        J=np.empty((d.n_out, d.n_in * with_jacobian)),
-    )
-    Routine(code, call)()
-    for x, result in zip(call.x, call.out, strict=True):
-        try:
-            expected: Any = np.asarray(d.body(x, d.now, d.params), dtype=np.float64)
-        except Exception:
-            continue
-        finite = np.isfinite(expected)
-        slack = 1e-7 * np.abs(expected[finite]) + 1e-11 * np.abs(expected[finite]).max(initial=0)
-        if not (np.abs(result - expected)[finite] <= slack + 1e-300).all():
-            raise Untraceable(
-                "its compiled form gives other values than the function itself, as happens when "
-                "it draws random numbers or keeps state between calls"
-            )

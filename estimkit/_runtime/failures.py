@@ -1,6 +1,6 @@
 """From a kernel's status to an error that says where, why, and what to try."""
 
-from estimkit._compiler.callback import RAISED
+from estimkit._compiler.call import RAISED
 from estimkit._data.errors import FilterError
 from estimkit._kernels import status as codes
 from estimkit._runtime.wiring import Wiring

@@ -87,9 +87,8 @@ class Port:
             return apply_linear.bind_small(call, cost, J=source.pattern)
         if jacobian:
             call.J = self.J
-        routine = source.function(jacobian).bind(call)
+        routine = source.function(jacobian).bind(call, P)
         if isinstance(routine.code, Callback):
-            routine.code.P = P
             self._callbacks.append(routine.code)
         return routine
 

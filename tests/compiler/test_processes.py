@@ -59,9 +59,10 @@ def test_the_cache_follows_each_file_that_a_kernel_is_made_from(tmp_path):
     seen = [start(DIGEST, tmp_path).communicate()[0]]
     edit(package, "covariance.py", "ROUNDING = 1e-6", "ROUNDING = 1.5e-6")
     seen.append(start(DIGEST, tmp_path).communicate()[0])
-    # This one is in a subfolder, and is imported as a module rather than by its names.
-    edit(package, "graph.py", "class Graph:", "class Graph:  # changed")
+    # This one is imported by a file that the kernel imports.
+    edit(package, "struct.py", "class Routine:", "class Routine:  # changed")
     seen.append(start(DIGEST, tmp_path).communicate()[0])
+    edit(package, "graph.py", "class Graph:", "class Graph:  # changed")
     edit(package, "_nile.py", '"""The annual', '"""An annual')
     assert len(set(seen)) == 3 and all(seen)
     assert start(DIGEST, tmp_path).communicate()[0] == seen[-1]

@@ -4,15 +4,18 @@ import struct
 import threading
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import llvmlite.binding as llvm
 
+from estimkit._compiler.operations import MAX_TURNS, Item, Lookup, Loop, Search, Table
 from estimkit._compiler.program import Program
 from estimkit._compiler.trace.graph import TRUTH_VALUED
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign", "sin", "cos"}
+_NAN = "0x7FF8000000000000"
 _LOCK = threading.Lock()
 
 
@@ -23,17 +26,18 @@ class Writer:
         self.lines: list[str] = []
         self._flags = "contract " if contract else ""
         self._declarations: set[str] = set()
+        self._tables: dict[Table, int] = {}
 
     def emit(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
-    def _pointer(self, address: str, word: int, kind: str) -> str:
+    def _pointer(self, address: str, word: int | str, kind: str) -> str:
         base = self.emit(f"inttoptr i64 {address} to {kind}*")
         return self.emit(f"getelementptr {kind}, {kind}* {base}, i64 {word}")
 
-    def load(self, address: str, word: int, kind: str = "double") -> str:
+    def load(self, address: str, word: int | str, kind: str = "double") -> str:
         return self.emit(f"load {kind}, {kind}* {self._pointer(address, word, kind)}")
 
     def store(self, value: str, address: str, word: int) -> None:
@@ -42,7 +46,7 @@ class Writer:
 
     def compute(self, program: Program, load: Callable[[str, int], str]) -> dict[str, list[str]]:
         """Write the operations, and give the names of each output's entries."""
-        values: dict[int, str] = {}
+        values: dict[int, Any] = {}
         truths: dict[int, str] = {}
 
         def truth(position: int) -> str:
@@ -50,7 +54,7 @@ class Writer:
 
         for position, (name, *args) in enumerate(program.nodes):
             if name == "const":
-                value = "0x" + struct.pack(">d", float.fromhex(args[0])).hex()
+                value: Any = "0x" + struct.pack(">d", float.fromhex(args[0])).hex()
             elif name == "load":
                 value = load(*args)
             elif name in TRUTH_VALUED:
@@ -64,6 +68,14 @@ class Writer:
             elif name == "select":
                 a, b = values[args[1]], values[args[2]]
                 value = self.emit(f"select i1 {truth(args[0])}, double {a}, double {b}")
+            elif type(name) is Item:
+                value = values[args[0]][name.entry]
+            elif type(name) is Loop:
+                value = self._loop(name, [values[arg] for arg in args])
+            elif type(name) is Lookup:
+                value = self._lookup(name.table, values[args[0]])
+            elif type(name) is Search:
+                value = self._search(name, values[args[0]])
             else:
                 value = self._operation(name, [values[arg] for arg in args])
             values[position] = value
@@ -72,8 +84,12 @@ class Writer:
     def _operation(self, name: str, args: list[str]) -> str:
         if name in _ARITHMETIC:
             return self.emit(f"{_ARITHMETIC[name]} {self._flags}double {args[0]}, {args[1]}")
-        if name == "freeze":
+        if name in ("freeze", "opaque", "like"):
             return args[0]
+        if name == "chain":
+            product = self._operation("mul", args)
+            is_number = self.emit(f"fcmp ord double {product}, 0.0")
+            return self.emit(f"select i1 {is_number}, double {product}, double 0.0")
         if name == "neg":
             return self.emit(f"fneg {self._flags}double {args[0]}")
         symbol = f"llvm.{name}.f64" if name in _INTRINSICS else name
@@ -81,9 +97,53 @@ class Writer:
         self._declarations.add(f"declare double @{symbol}({kinds}) nounwind readnone")
         return self.emit(f"call double @{symbol}({', '.join('double ' + arg for arg in args)})")
 
+    def _entry(self, table: Table, index: str) -> str:
+        address = self._tables.setdefault(table, table.values.ctypes.data)
+        return self.load(str(address), index)
+
+    def _lookup(self, table: Table, index: str) -> str:
+        for test, end in (("ogt", "0.0"), ("olt", f"{len(table.values) - 1}.0")):
+            within = self.emit(f"fcmp {test} double {index}, {end}")
+            index = self.emit(f"select i1 {within}, double {index}, double {end}")
+        return self._entry(table, self.emit(f"fptosi double {index} to i64"))
+
+    def _search(self, search: Search, x: str) -> str:
+        """Bisection, unrolled. NaN sorts last."""
+        count, left = "0", len(search.table.values)
+        while left:
+            half = max(left // 2, 1)
+            entry = self._entry(search.table, self.emit(f"add i64 {count}, {half - 1}"))
+            passed = self.emit(f"fcmp {'uge' if search.right else 'ugt'} double {x}, {entry}")
+            more = self.emit(f"add i64 {count}, {half}")
+            count, left = self.emit(f"select i1 {passed}, i64 {more}, i64 {count}"), left - half
+        return self.emit(f"sitofp i64 {count} to double")
+
+    def _loop(self, loop: Loop, args: list[str]) -> list[str]:
+        label = f"loop{len(self.lines)}"
+        before, test, body, again, after = (f"{label}.{part}" for part in range(5))
+        self.lines += [f"br label %{before}", f"{before}:", f"br label %{test}", f"{test}:"]
+        first = len(self.lines)
+        turns, *state = (self.emit("to be filled in") for _ in range(loop.size + 1))
+        wants = self.emit(f"fcmp une double {state[0]}, 0.0")
+        may = self.emit(f"icmp slt i64 {turns}, {MAX_TURNS}")
+        goes_on = self.emit(f"and i1 {wants}, {may}")
+        self.lines += [f"br i1 {goes_on}, label %{body}, label %{after}", f"{body}:"]
+        inputs = {"state": state, "outer": args[loop.size :]}
+        ends = self.compute(loop.body, lambda name, entry: inputs[name][entry])["state"]
+        more = self.emit(f"add i64 {turns}, 1")
+        self.lines += [f"br label %{again}", f"{again}:", f"br label %{test}", f"{after}:"]
+        self.lines[first] = f"{turns} = phi i64 [0, %{before}], [{more}, %{again}]"
+        for i, (name, end) in enumerate(zip(state, ends, strict=True)):
+            self.lines[first + 1 + i] = (
+                f"{name} = phi double [{args[i]}, %{before}], [{end}, %{again}]"
+            )
+        return [self.emit(f"select i1 {wants}, double {_NAN}, double {each}") for each in state]
+
     def finish(self) -> "MachineCode":
         header = "define i64 @routine(i64 %struct) nounwind {\nentry:"
-        return MachineCode("\n".join([header, *self.lines, "}", *sorted(self._declarations)]))
+        return MachineCode(
+            "\n".join([header, *self.lines, "}", *sorted(self._declarations)]), tuple(self._tables)
+        )
 
 
 @cache
@@ -103,7 +163,8 @@ class MachineCode:
     A program has no repeated or dead operations, so LLVM's optimiser is not run.
     """
 
-    def __init__(self, assembly: str) -> None:
+    def __init__(self, assembly: str, tables: tuple[Table, ...] = ()) -> None:
+        self._tables = tables  # the code holds their addresses
         with _LOCK:
             target, cpu, features = _host()
             machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)

@@ -13,7 +13,8 @@ def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> M
     """Runs once for each row of the matrices `by_row`, and gives the status 0."""
     writer = Writer(contract=False)
     widths = {**dict(program.inputs), **{name: len(each) for name, each in program.outputs}}
-    at = {name: writer.load("%struct", layout[name][0], "i64") for name in widths}
+    used = {*by_row, *dict(program.outputs), *(n[1] for n in program.nodes if n[0] == "load")}
+    at = {name: writer.load("%struct", layout[name][0], "i64") for name in widths if name in used}
     count = writer.load("%struct", layout[by_row[0]][0] + 1, "i64")
     writer.lines += ["br label %row", "row:", "%i = phi i64 [0, %entry], [%next, %advance]"]
     for name in by_row:

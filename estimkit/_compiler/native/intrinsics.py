@@ -5,12 +5,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, models, register_model
-from numba.np.arrayobj import populate_array
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
 
+from estimkit._compiler.native.internals import AttributeTemplate, cgutils, populate_array
 from estimkit._compiler.native.struct import ARRAY_KINDS, STRUCTS, Struct
 
 _WORD = ir.IntType(64)

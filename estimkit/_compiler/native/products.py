@@ -1,20 +1,37 @@
 """Matrix products for kernels: in vector registers when they are small, and else by BLAS."""
 
 import functools
+import re
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from scipy import LowLevelCallable
+from scipy.linalg import cython_blas
+
+from estimkit._compiler.native.internals import cgutils
 
 LANES = 32
 _SMALL = 16  # rows, columns and terms; up to here, BLAS spends longer packing than summing
 _WORD, _INT, _DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 
+
+def check_dgemm(signature: str) -> None:
+    """Calling a BLAS whose integers are not 32 bits wide would corrupt memory."""
+    arguments = re.sub(r"\w+_d\b", "double", signature).replace(" ", "")
+    expected = "char char int int int double double int double int double double int"
+    if arguments != f"void({'*,'.join(expected.split())}*)":
+        raise ImportError(
+            f"estimkit calls SciPy's dgemm with 32-bit integers, but this SciPy declares it as "
+            f"{signature!r}. Install SciPy's standard build."
+        )
+
+
+check_dgemm(LowLevelCallable.from_cython(cython_blas, "dgemm").signature)
 # Cached code refers to this name, which each process binds afresh.
-llvm.add_symbol("estimkit_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+llvm.add_symbol("estimkit_dgemm", get_cython_function_address(cython_blas.__name__, "dgemm"))
 
 
 class _Operand(NamedTuple):

@@ -8,6 +8,8 @@ import sys
 _IMPORT = re.compile(
     rb"^[ \t]*(?:from (estimkit[\w.]*) import (\([^)]*\)|.*)|import (estimkit[\w.]*))", re.M
 )
+# The tracer and the emitters make code of their own, and nothing of theirs reaches Numba.
+_APART = re.compile(r"estimkit\._compiler\.(?!native\b|call$)")
 
 
 def source_digest(module: str) -> str:
@@ -35,5 +37,7 @@ def _read(module: str) -> tuple[bytes, list[str]]:
     names = []
     for parent, members, whole in _IMPORT.findall(source):
         names += [parent or whole, *(parent + b"." + each for each in re.findall(rb"\w+", members))]
-    imported = [name for name in map(bytes.decode, names) if name in sys.modules]
+    imported = [
+        name for name in map(bytes.decode, names) if name in sys.modules and not _APART.match(name)
+    ]
     return hashlib.sha256(source).digest(), imported

@@ -14,6 +14,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from estimkit._compiler.native.internals import NO_REFERENCE_COUNTS
 from estimkit._compiler.native.intrinsics import StructType
 from estimkit._compiler.native.sources import source_digest
 from estimkit._compiler.native.struct import Routine, Struct
@@ -23,7 +24,7 @@ from estimkit._data.types import Array
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they do without reference counts. NaN keeps its meaning.
-OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+OPTIONS = {**NO_REFERENCE_COUNTS, "error_model": "numpy", "fastmath": {"contract"}}
 # Above this many multiplications, tracing costs more time than it saves and BLAS catches up.
 SPECIALIZE_BELOW = 1200
 _LOCK = threading.RLock()
@@ -76,6 +77,11 @@ class _Notice(event.Listener):
 
 
 def _compile(function: Any, digest: str) -> Any:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "estimkit's filters are machine code, so they cannot run with NUMBA_DISABLE_JIT set. "
+            "Unset it. To debug a model function, call it yourself or use check_model."
+        )
     # Numba notices a change to a function's own file, but not to the files of what it calls.
     # Its cache is filed by name, so the name carries a digest of them all.
     copy = types.FunctionType(function.__code__, function.__globals__)

@@ -30,6 +30,9 @@ class _Path:
             self.new.append(condition)
         return self.answers[condition.index]
 
+    def enumerate(self, index: Scalar) -> int:
+        raise Untraceable("it uses a computed value as an integer or an index")
+
 
 def explore(graph: Graph, run: Callable[[], Array]) -> Array:
     """The result of `run` over all of its paths.
@@ -46,7 +49,7 @@ def explore(graph: Graph, run: Callable[[], Array]) -> Array:
         if n_paths > MAX_PATHS:
             raise TooLarge(f"its branches make more than {MAX_PATHS} paths")
         path = _Path(given)
-        graph.decide = path.decide
+        graph.path = path
         try:
             result = run()
         except Exception as error:
@@ -60,11 +63,11 @@ def explore(graph: Graph, run: Callable[[], Array]) -> Array:
             result = _merge(path.new[depth], result, other)
         return result
 
-    outer = graph.decide
+    outer = graph.path
     try:
         result = follow({})
     finally:
-        graph.decide = outer
+        graph.path = outer
     if result is None:
         raise errors[0]
     return result

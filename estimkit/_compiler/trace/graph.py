@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
@@ -16,31 +17,59 @@ Node: TypeAlias = tuple[Any, ...]
 Value: TypeAlias = "Scalar | float"
 
 
-class Untraceable(Exception):
+# What Python would have where a scalar stands: np.float64, unless these bits say otherwise.
+BUILTIN = 1  # Python's own float, int or bool
+TRUTH = 2  # a bool
+
+
+class _Latest(threading.local):
+    stop: Stop | None = None
+
+
+LATEST = _Latest()
+
+
+class Stop(BaseException):
+    """Ends a trace. It notes itself in `LATEST`, in case the function or a library swallows it."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        LATEST.stop = LATEST.stop or self
+
+
+class Untraceable(Stop, Exception):
     """The function does something that a record cannot express."""
 
 
-class TooLarge(BaseException):
-    """The record has reached a limit. A function's own `except Exception` must not hide this."""
+class TooLarge(Stop):
+    """The record has reached a limit."""
 
 
 class Graph:
     """Operations in the order they happened, each (name, *argument positions), none twice.
 
-    The leaves are ("const", hex) and ("load", *place).
+    The leaves are ("const", hex) and ("load", input, entry).
+
+    Attributes
+    ----------
+    path : answers the `if`s of the function that is being traced; see `branches`.
+    depth : how many loops are being recorded.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, limit: float = MAX_OPERATIONS) -> None:
+        self.limit = limit
         self.nodes: list[Node] = []
         self._scalars: dict[Node, Scalar] = {}
-        self.decide: Callable[[Scalar], bool] | None = None
+        self.path: Any = None
+        self.depth = 0
 
     def add(self, *node: Any) -> Scalar:
         scalar = self._scalars.get(node)
         if scalar is None:
-            if len(self.nodes) >= MAX_OPERATIONS:
+            if len(self.nodes) >= self.limit:
                 raise TooLarge(f"it takes more than {MAX_OPERATIONS:,} operations")
-            scalar = self._scalars[node] = Scalar(self, len(self.nodes))
+            kind = TRUTH if node[0] in TRUTH_VALUED else 0
+            scalar = self._scalars[node] = Scalar(self, len(self.nodes), kind)
             self.nodes.append(node)
         return scalar
 
@@ -84,9 +113,12 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
     "hypot": np.hypot, "erf": math.erf, "erfc": math.erfc, "fmod": np.fmod,
     "floor": np.floor, "ceil": np.ceil, "trunc": np.trunc, "rint": np.rint,
-    "copysign": np.copysign, "lgamma": scipy.special.gammaln,
+    "copysign": np.copysign, "lgamma": scipy.special.gammaln, "tgamma": scipy.special.gamma,
     "select": lambda condition, a, b: a if condition else b,
     "freeze": float,  # the identity, but with no derivative
+    "opaque": float,  # the same, for a value whose derivative is accounted for elsewhere
+    "like": lambda a, b: a,  # a, with the derivative of b
+    "chain": lambda a, b: 0.0 if math.isnan(a * b) else a * b,  # a product in which 0 beats inf
     "lt": _flag(operator.lt), "le": _flag(operator.le),
     "eq": _flag(operator.eq), "ne": _flag(operator.ne),
     "and": _flag(lambda a, b: bool(a) and bool(b)), "or": _flag(lambda a, b: bool(a) or bool(b)),
@@ -94,13 +126,30 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 TRUTH_VALUED = frozenset({"lt", "le", "eq", "ne", "and", "or"})
 
 
-def apply(name: str, *args: Value) -> Value:
+def apply(name: Any, *args: Any) -> Any:
     """Record an operation, or do it now if its arguments are plain numbers."""
     for arg in args:
         if type(arg) is Scalar:
             return arg.graph.add(name, *map(arg.graph.position, args))
+    if type(name) is not str:
+        return name.fold(*args)
     with np.errstate(all="ignore"):
         return float(OPERATIONS[name](*map(float, args)))
+
+
+def kind_of(value: Any) -> int:
+    if type(value) is Scalar:
+        return value.kind
+    return {bool: BUILTIN | TRUTH, np.bool_: TRUTH, float: BUILTIN, int: BUILTIN}.get(
+        type(value), 0
+    )
+
+
+def as_kind(value: Any, kind: int = 0) -> Any:
+    """The same number, standing for another type."""
+    if type(value) is not Scalar:
+        return (bool if kind & BUILTIN else np.bool_)(value) if kind & TRUTH else float(value)
+    return value if value.kind == kind else Scalar(value.graph, value.index, kind)
 
 
 def add(a: Value, b: Value) -> Value:
@@ -110,7 +159,7 @@ def add(a: Value, b: Value) -> Value:
         if type(a) is not Scalar:
             return float(a) + float(b)
         if b == 0:
-            return a
+            return as_kind(a)
     return apply("add", a, b)
 
 
@@ -129,12 +178,12 @@ def multiply(a: Value, b: Value) -> Value:
         if type(a) is not Scalar:
             return float(a) * float(b)
         if b == 0 or b == 1:
-            return a if b else 0.0
+            return as_kind(a) if b else 0.0
     return apply("mul", a, b)
 
 
 def divide(a: Value, b: Value) -> Value:
-    return a if type(b) is not Scalar and b == 1 else apply("div", a, b)
+    return as_kind(a) if type(b) is not Scalar and b == 1 else apply("div", a, b)
 
 
 def power(a: Value, b: Value) -> Value:
@@ -153,9 +202,12 @@ def power(a: Value, b: Value) -> Value:
 def select(condition: Any, a: Value, b: Value) -> Value:
     if type(condition) is not Scalar:
         return a if condition else b
-    if a is b or (type(a) is not Scalar and type(b) is not Scalar and a == b):
+    if type(a) is Scalar:
+        if type(b) is Scalar and a.index == b.index:
+            return a
+    elif type(b) is not Scalar and a == b:
         return a
-    return apply("select", condition, a, b)
+    return as_kind(apply("select", condition, a, b), kind_of(a) & kind_of(b) & TRUTH)
 
 
 def remainder(a: Value, b: Value) -> Value:
@@ -168,6 +220,38 @@ def floor_divide(a: Value, b: Value) -> Value:
     return apply("rint", divide(subtract(a, remainder(a, b)), b))
 
 
+def plus(a: Any, b: Any) -> Value:
+    """`+`, which is `or` for NumPy's truth values, although Python's own add up."""
+    return apply("or", a, b) if kind_of(a) & kind_of(b) == TRUTH else add(a, b)
+
+
+def times(a: Any, b: Any) -> Value:
+    return apply("and", a, b) if kind_of(a) & kind_of(b) == TRUTH else multiply(a, b)
+
+
+def logical(name: str) -> Callable[..., Value]:
+    """`&`, `|` or `^`, which on integers would work bit by bit."""
+
+    def operation(a: Any, b: Any) -> Value:
+        if not all(kind_of(v) & TRUTH or (type(v) is not Scalar and v in (0, 1)) for v in (a, b)):
+            raise Untraceable("it works on the bits of a computed integer")
+        return apply(name, a, b)
+
+    return operation
+
+
+def invert(a: Any) -> Value:
+    return apply("eq", a, 0.0) if kind_of(a) == TRUTH or type(a) is bool else subtract(-1.0, a)
+
+
+def rounded(a: Any, decimals: int = 0) -> Value:
+    """Rounding to hundredths or finer tidies a number, so it keeps the number's slope."""
+    unit = 10.0 ** abs(decimals)
+    there, back = (multiply, divide) if decimals >= 0 else (divide, multiply)
+    result = back(apply("rint", there(a, unit)), unit)
+    return apply("like", result, a) if decimals >= 2 else result
+
+
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 
 
@@ -175,7 +259,10 @@ def _binary(function: Callable[..., Value], reflected: bool = False) -> Any:
     def method(self: Scalar, other: Any) -> Any:
         if type(other) is not Scalar and not isinstance(other, _NUMBERS):
             return NotImplemented
-        return function(other, self) if reflected else function(self, other)
+        result = function(other, self) if reflected else function(self, other)
+        if self.kind & BUILTIN and kind_of(other) & BUILTIN:
+            return as_kind(result, kind_of(result) | BUILTIN)
+        return result
 
     return method
 
@@ -190,17 +277,18 @@ class Scalar:
     `arrays` gives it NumPy's protocols.
     """
 
-    __slots__ = ("graph", "index")
+    __slots__ = ("graph", "index", "kind")
     shape = ()
     ndim = 0
     size = 1
 
-    def __init__(self, graph: Graph, index: int) -> None:
+    def __init__(self, graph: Graph, index: int, kind: int = 0) -> None:
         self.graph = graph
         self.index = index
+        self.kind = kind
 
-    __add__ = __radd__ = _binary(add)
-    __mul__ = __rmul__ = _binary(multiply)
+    __add__ = __radd__ = _binary(plus)
+    __mul__ = __rmul__ = _binary(times)
     __sub__, __rsub__ = _binary(subtract), _binary(subtract, True)
     __truediv__, __rtruediv__ = _binary(divide), _binary(divide, True)
     __pow__, __rpow__ = _binary(power), _binary(power, True)
@@ -209,42 +297,51 @@ class Scalar:
     __lt__, __gt__ = _binary(_named("lt")), _binary(_named("lt"), True)
     __le__, __ge__ = _binary(_named("le")), _binary(_named("le"), True)
     __eq__, __ne__ = _binary(_named("eq")), _binary(_named("ne"))
-    __and__ = __rand__ = _binary(_named("and"))
-    __or__ = __ror__ = _binary(_named("or"))
-    __hash__ = None  # type: ignore[assignment]
+    __and__ = __rand__ = _binary(logical("and"))
+    __or__ = __ror__ = _binary(logical("or"))
+    __xor__ = __rxor__ = _binary(logical("ne"))
+
+    def __hash__(self) -> NoReturn:
+        raise Untraceable("it uses a computed value as a key")
 
     def __neg__(self) -> Value:
-        return apply("neg", self)
+        return as_kind(apply("neg", self), self.kind & BUILTIN)
 
     def __abs__(self) -> Value:
-        return apply("fabs", self)
+        return as_kind(apply("fabs", self), self.kind & BUILTIN)
 
     def __invert__(self) -> Value:
-        return apply("eq", self, 0.0)
+        return invert(self)
 
     def __divmod__(self, other: Any) -> tuple[Value, Value]:
         return self // other, self % other
 
     def __round__(self, ndigits: int = 0) -> Value:
-        return divide(apply("rint", multiply(self, 10.0**ndigits)), 10.0**ndigits)
+        return rounded(self, ndigits)
 
     def __pos__(self) -> Scalar:
         return self
 
-    item = copy = conjugate = __copy__ = __pos__
+    copy = conjugate = squeeze = __copy__ = __pos__
+
+    def item(self) -> Scalar:
+        return as_kind(self, self.kind | BUILTIN)
 
     def __deepcopy__(self, memo: Any) -> Scalar:
         return self
 
-    def __bool__(self) -> bool:
-        if self.graph.decide is None:
+    def _path(self) -> Any:
+        if self.graph.path is None:
             raise Untraceable("it branches where branches are not recorded")
-        return self.graph.decide(self)
+        return self.graph.path
+
+    def __bool__(self) -> bool:
+        return self._path().decide(self)
 
     def __float__(self) -> NoReturn:
         raise Untraceable("it passes a value to code that needs a plain number")
 
-    def __index__(self) -> NoReturn:
-        raise Untraceable("it uses a computed value as an integer or an index")
+    __int__ = __float__
 
-    __int__ = __index__
+    def __index__(self) -> int:
+        return self._path().enumerate(self)

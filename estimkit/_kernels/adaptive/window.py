@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from estimkit._compiler.callback import RAISED
+from estimkit._compiler.call import RAISED
 from estimkit._compiler.native.intrinsics import caster, run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import IntMatrix, IntVector, Matrix, Routine, Struct, Vector

@@ -1,17 +1,17 @@
 """A function of the state in runnable form: traced, or a product with stored matrices."""
 
 import contextlib
-import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from estimkit._compiler.call import Definition
+from estimkit._compiler.fingerprint import IN_PYTHON
 from estimkit._compiler.function import Function
+from estimkit._compiler.snapshot import leaving_no_mark
 from estimkit._compiler.trace.matrices import expm_stack
-from estimkit._data.errors import FallbackWarning, callers_level
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS
@@ -19,6 +19,16 @@ from estimkit.models._lowering.arguments import UserFunction
 from estimkit.models._lowering.equations import generator, split_exponential, spread_inputs
 
 _WARNED: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+@contextlib.contextmanager
+def kept_in_python(functions: Sequence[Any]) -> Iterator[None]:
+    """Maps that are made in this block from these functions are not compiled, and do not warn."""
+    token = IN_PYTHON.set(tuple(functions))
+    try:
+        yield
+    finally:
+        IN_PYTHON.reset(token)
 
 
 class TracedMap:
@@ -30,10 +40,23 @@ class TracedMap:
         self.n_out = definition.n_out
         self._sources = sources
         self._functions: dict[bool, Function] = {}
+        self._kept = any(s.function is each for s in sources for each in IN_PYTHON.get())
 
     def function(self, with_jacobian: bool) -> Function:
         if with_jacobian not in self._functions:
-            self._functions[with_jacobian] = Function(self.definition, with_jacobian)
+            other = self._functions.get(not with_jacobian)
+            # What stops the value from compiling stops the Jacobian, but not the other way round.
+            shared = other and (with_jacobian or other.is_distrusted) and other.fallback
+            function = Function(
+                self.definition,
+                with_jacobian,
+                role=self.role,
+                measured=self.role == "h",
+                fallback="what it reads keeps changing" if self._kept else shared or None,
+            )
+            if other is not None:
+                function.family = other.family = [other, function]
+            self._functions[with_jacobian] = function
         return self._functions[with_jacobian]
 
     @property
@@ -45,7 +68,11 @@ class TracedMap:
         return next((f.fallback for f in self._functions.values() if f.fallback), None)
 
     def is_linear(self) -> bool:
-        return self.function(True).is_linear()
+        function = self.function(True)
+        if function.fallback is None:
+            return function.is_linear()
+        with leaving_no_mark(*(source.function for source in self._sources)):
+            return function.is_linear()
 
     def is_steady(self, slope: bool = False) -> bool:
         """Whether the value, or the Jacobian, depends on nothing but dt and the parameters."""
@@ -54,7 +81,7 @@ class TracedMap:
 
     def warn_of_fallback(self) -> None:
         """Once for each of the user's functions."""
-        if self.fallback is None:
+        if self.fallback is None or self._kept:
             return
         key = self._sources[0].function if self._sources else self
         key = getattr(key, "__func__", key)
@@ -62,11 +89,7 @@ class TracedMap:
             if key in _WARNED:
                 return
             _WARNED.add(key)
-        warnings.warn(
-            f"{self.role} runs in Python, which is slower, because {self.fallback}.",
-            FallbackWarning,
-            stacklevel=callers_level(),
-        )
+        next(f for f in self._functions.values() if f.fallback).warn()
 
 
 class LinearMap:
