@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from estimkit._compiler.snapshot import leaving_no_mark
 from estimkit._compiler.trace.arrays import TracedArray, is_traced
-from estimkit._compiler.trace.branches import explore
 from estimkit._compiler.trace.graph import Scalar, Untraceable
-from estimkit._compiler.trace.rebind import Rebinder
+from estimkit._compiler.trace.tracer import Tracer
 from estimkit._data.checks import listing
 from estimkit._data.errors import ShapeError
 from estimkit._data.types import Array
@@ -42,7 +42,7 @@ class UserFunction:
         self._params = params
         self._n_inputs = shape.n_inputs
         self._dt = dt
-        self._copy: Callable[..., Any] | None = None
+        self._tracer = Tracer(function)
         known = (*also, "u", "t", "dt", *params.places)
         # With nothing to go on for u or dt, a default of the function's own is the better value.
         lacking = {"u": not shape.n_inputs, "dt": dt is None and not shape.stamped}
@@ -72,10 +72,9 @@ class UserFunction:
         """The result as an array. `values` holds u, t, dt and whatever else may be named."""
         if params.dtype != object:
             return _as_floats(self.role, self._call(self.function, leading, values, params))
-        copy = self._copy = self._copy or Rebinder().entry(self.function)
-        graph = values["dt"].graph
-        return explore(
-            graph, lambda: _as_objects(self.role, self._call(copy, leading, values, params))
+        return self._tracer.record(
+            values["dt"].graph,
+            lambda copy: _as_objects(self.role, self._call(copy, leading, values, params)),
         ).view(TracedArray)
 
     def _call(self, function: Any, leading: Any, values: dict[str, Any], params: Array) -> Any:
@@ -88,7 +87,7 @@ class UserFunction:
     def try_out(self, *leading: Any, x: Array | None = None) -> Array:
         """The result for made-up inputs, to learn its shape."""
         values = {"x": x, "u": np.ones(self._n_inputs), "t": 0.0, "dt": self._dt or 1.0}
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), leaving_no_mark(self.function):
             return self(leading, values, self._params.values)
 
 
