@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimkit._data.calendar import SECOND, Unit, usual_unit, zone_of
 from estimkit._data.checks import listing
+from estimkit._data.labelled import by_name, from_xarray
 from estimkit._data.rows import Rows
 from estimkit._data.table import Table, as_array, is_missing, library_of
-from estimkit._data.times import as_stamps, seconds_since, stamps_of_index
+from estimkit._data.times import as_stamps, stamps_of_index
 from estimkit._data.types import Array, Column
 
 _BLOCK = 1 << 14  # rows checked at once, so that checking needs no memory in proportion to X
@@ -44,13 +46,22 @@ class _Part(NamedTuple):
 
 
 def read_rows(
-    X: Any, u: Any = None, t: Any = None, roles: Roles | None = None, seen: Seen | None = None
+    X: Any,
+    u: Any = None,
+    t: Any = None,
+    roles: Roles | None = None,
+    seen: Seen | None = None,
+    unit: Unit | None = SECOND,
 ) -> Rows:
+    """Dates count in `unit`, or with None in their own usual spacing."""
     roles = roles or Roles()
     if u is None and t is None and _is_ready(X, roles, seen):
         rows = Rows.of(X)
+        rows.unit = unit or SECOND
         check_values(rows)
         return rows
+    X, dates = from_xarray("X", X)
+    t = dates if t is None and roles.time is None else t
     for name, value, role, column in (
         ("u", u, "inputs", roles.inputs),
         ("t", t, "time", roles.time),
@@ -70,7 +81,7 @@ def read_rows(
     assert z is not None
     input_names = parts[0].input_names
     if u is not None:
-        inputs, input_names = _read_inputs(u, form, lengths, seen and seen.input_names)
+        inputs, input_names = read_inputs("u", u, form, lengths, seen and seen.input_names)
     if t is not None:
         stamps = read_alongside("t", t, form, lengths, stamps_of_table, ndim=1)
     if inputs is None:
@@ -82,9 +93,11 @@ def read_rows(
         order, labels, lengths = _group(parts[0].labels)
         z, inputs, stamps = z[order], inputs[order], None if stamps is None else stamps[order]
     starts = np.array([0, len(z)]) if len(lengths) == 1 else np.append(0, np.cumsum(lengths))
+    zone = None
     if stamps is not None and stamps.dtype.kind in "Mm":
-        origins = stamps[starts[:-1]]
-        stamps = seconds_since(stamps, np.repeat(origins, lengths))
+        origins, zone = stamps[starts[:-1]], _zone(first, roles.time, t)
+        unit = unit or usual_unit(stamps, starts, zone)
+        stamps = unit.elapsed(stamps, np.repeat(origins, lengths), zone)
     rows = Rows(
         z,
         inputs,
@@ -99,9 +112,34 @@ def read_rows(
         first.names,
         first.n_columns,
         input_names=input_names,
+        unit=unit or SECOND,
+        zone=zone,
     )
     check_values(rows)
     return rows
+
+
+def read_row(argument: str, value: Any, names: Sequence[str] | None, missing: Any = None) -> Array:
+    """One row of numbers. A dict, a series or a frame of one row is matched to `names`.
+
+    With `missing`, it may leave names out.
+    """
+    if library_of(value) and hasattr(value, "columns") and len(value) == 1:
+        table = Table(argument, value)
+        row = table.numbers()[0]
+        value = dict(zip(table.names, row, strict=True)) if table.names else row
+    value = by_name(argument, value, names, missing)
+    return Table(argument, [value] if np.ndim(value) == 0 else value).numbers().ravel()
+
+
+def _zone(table: Table, time: Column | None, t: Any) -> Any:
+    if t is not None:
+        while isinstance(t, list | tuple):
+            t = t[0]
+        return zone_of(t)
+    if time is None:
+        return zone_of(table.index)
+    return zone_of(table.source("time", next(iter(time)) if np.ndim(time) else time))  # type: ignore[arg-type]
 
 
 def _is_ready(X: Any, roles: Roles, seen: Seen | None) -> bool:
@@ -127,19 +165,26 @@ def _is_list_of_tables(value: Any, ndim: int = 2) -> bool:
     return len(first.shape) >= ndim if library_of(first) else np.ndim(first) >= ndim
 
 
-def _read_inputs(
-    u: Any, form: str, lengths: Sequence[int], names: tuple[str, ...] | None
+def read_inputs(
+    name: str,
+    u: Any,
+    form: str,
+    lengths: Sequence[int],
+    names: tuple[str, ...] | None,
+    of: str = "X",
 ) -> tuple[Array, tuple[str, ...] | None]:
     """The inputs and their names. Frames are put in the order of `names`, or of the first."""
 
     def convert(table: Table) -> Array:
         nonlocal names
         names = names or table.names
+        if names and table.names and set(names) < set(table.names) and of != "X":
+            table.select(names)
         if names and table.names and table.n_columns > 1:
             _match_columns(table, Seen("the model", len(names), names))
         return table.numbers()
 
-    inputs = read_alongside("u", u, form, lengths, convert)
+    inputs = read_alongside(name, u, form, lengths, convert, of=of)
     return inputs, names if names and len(names) == inputs.shape[1] else None
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from estimkit._data.calendar import SECOND, Unit
 from estimkit._data.types import Array
 
 
@@ -16,12 +17,13 @@ class Rows:
     ----------
     z : (n_rows, n_channels), NaN where missing.
     u : (n_rows, n_inputs); no columns if there are no inputs.
-    t : (n_rows,) or None. Dates are seconds since `origins`, each series' first stamp.
+    t : (n_rows,) or None. Dates count in `unit` since `origins`, each series' first stamp.
     starts : (n_series + 1,). Series i is rows ``starts[i]:starts[i + 1]``.
     form : how the caller gave the series: "single", "array", "list" or "column".
     order : for "column", the caller's row number of each row here.
     labels : for "column", each series' label.
     indexes : the pandas index of each frame that was given, or None for an array.
+    zone : the time zone that the dates had. `origins` are in UTC.
     """
 
     z: Array
@@ -38,6 +40,8 @@ class Rows:
     n_features: int = 0
     first_series: int = 0  # of a part, for messages
     input_names: tuple[str, ...] | None = None
+    unit: Unit = SECOND
+    zone: Any = None
 
     @classmethod
     def of(cls, z: Array, u: Array | None = None, t: Array | None = None) -> "Rows":
@@ -64,6 +68,17 @@ class Rows:
     @property
     def lengths(self) -> Array:
         return self.starts[1:] - self.starts[:-1]
+
+    @property
+    def seconds(self) -> float | None:
+        """The length of one unit of time, if dates have told it."""
+        return None if self.origins is None and self.unit == SECOND else self.unit.seconds
+
+    def stamps(self, series: int, t: Array | None = None) -> Array:
+        """A series' times, or the times `t` in it, as dates in UTC if they were given as dates."""
+        assert self.t is not None
+        t = self.t[self.span(series)] if t is None else t
+        return t if self.origins is None else self.unit.after(self.origins[series], t, self.zone)
 
     def span(self, series: int) -> slice:
         return slice(int(self.starts[series]), int(self.starts[series + 1]))
@@ -120,6 +135,7 @@ class Rows:
             t=None if self.t is None else self.t[rows],
             starts=self.starts[first : stop + 1] - rows.start,
             order=None if self.order is None else self.order[rows],
+            origins=None if self.origins is None else self.origins[first:stop],
             labels=self.labels and self.labels[first:stop],
             first_series=self.first_series + first,
             indexes=(None,),

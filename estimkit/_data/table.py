@@ -1,12 +1,13 @@
 """Arrays, pandas objects and polars objects, read as a table of columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from estimkit._data.checks import listing
+from estimkit._data.labelled import from_xarray
 from estimkit._data.types import Array, Column
 
 
@@ -24,6 +25,7 @@ class Table:
 
     def __init__(self, argument: str, value: Any) -> None:
         self.argument = argument
+        value = from_xarray(argument, value)[0]
         self.library = library_of(value)
         self.index: Any = getattr(value, "index", None) if self.library == "pandas" else None
         self.names: tuple[Any, ...] | None = None
@@ -83,6 +85,13 @@ class Table:
             return f"the index {column!r} of {self.argument}", values, None
         position = self.locate(role, column)
         return self.label(position), self.column(position), position
+
+    def source(self, role: str, column: Column) -> Any:
+        """That column or level, as its library holds it."""
+        position = self.named(role, column)[2]
+        if position is None:
+            return self.index.get_level_values(column)
+        return self.data.iloc[:, position] if self.library == "pandas" else self.data[:, position]
 
     def select(self, names: Sequence[str]) -> None:
         self.data = self.data[list(names)]
@@ -173,11 +182,14 @@ def as_numbers(label: str, values: Array) -> Array:
         raise TypeError(f"{_capital(label)} is not numeric: {error}") from None
 
 
-def refuse_text(label: str, values: Array, advice: str) -> None:
-    """Raise if there is text, quoting an entry that is no number where there is one."""
+def refuse_text(
+    label: str, values: Array, advice: str, is_usual: Callable[[str], Any] = lambda text: False
+) -> None:
+    """Raise if there is text, quoting an entry that is no number, nor usual, if there is one."""
     rows = [row for row, value in enumerate(values) if isinstance(value, str | bytes)]
     if rows:
-        row = next((row for row in rows if not _reads_as_number(values[row])), rows[0])
+        odd = (r for r in rows if not (_reads_as_number(values[r]) or is_usual(str(values[r]))))
+        row = next(odd, rows[0])
         raise ValueError(
             f"{_capital(label)} holds text ({str(values[row])!r} at row {row}). {advice}."
         )

@@ -16,14 +16,14 @@ _DATE_AS_TEXT = re.compile(
     re.IGNORECASE,
 )
 _EPOCH_NANOSECONDS = 1e17
-_PARSE = "Parse the times first, as with pandas.to_datetime"
+_PARSE = "Drop any row that has no time, and parse the times with pandas.to_datetime or read_log"
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
 
 
 def as_stamps(label: str, values: Array) -> Array:
     """One column of stamps as float64, datetime64 or timedelta64."""
     if values.dtype.kind in "OUST":
-        refuse_text(label, values, _PARSE)
+        refuse_text(label, values, _PARSE, _DATE_AS_TEXT.match)
         values = _from_objects(label, values)
     if values.dtype.kind in "Mm":
         # Nanoseconds span only 292 years, so they are kept only where they hold something.
@@ -96,6 +96,8 @@ def stamps_of_index(index: Any) -> Array | None:
     if values.dtype.kind in "Mm" or isinstance(values[0], _TIMES):
         return as_stamps(label, values)
     if isinstance(values[0], str) and _DATE_AS_TEXT.match(values[0]):
+        if not all(_DATE_AS_TEXT.match(str(value)) for value in values):
+            refuse_text(label, values, _PARSE, _DATE_AS_TEXT.match)
         raise ValueError(
             f"{label[0].upper()}{label[1:]} holds dates as text ({values[0]!r}). Parse them with "
             "pandas.to_datetime, or drop them with reset_index(drop=True)."

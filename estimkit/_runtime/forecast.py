@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.read import check_values, read_alongside, stamps_of_table
+from estimkit._data.calendar import usual_unit
+from estimkit._data.read import check_values, read_alongside, read_inputs, stamps_of_table
 from estimkit._data.rows import Rows
-from estimkit._data.table import Table
-from estimkit._data.times import seconds_since
+from estimkit._data.table import column_values, library_of
 from estimkit._data.types import Array
 
 
@@ -20,13 +20,14 @@ def extend(rows: Rows, steps: int, dt: float | None, u: Any, t: Any) -> tuple[Ro
         raise ValueError("u_future must be given exactly when there are inputs, one row a step.")
     inputs = np.zeros((steps * n_series, 0))
     if u is not None:
-        inputs = read_alongside("u_future", u, form, lengths, Table.numbers, of="steps")
+        inputs = read_inputs("u_future", u, form, lengths, rows.input_names, of="steps")[0]
         if inputs.shape[1] != rows.n_inputs:
             raise ValueError(
                 f"u_future has {inputs.shape[1]} columns, but there are {rows.n_inputs} inputs."
             )
     if t is not None and rows.t is None:
         raise ValueError("t_future needs the data to have time stamps too.")
+    t = _dates_of_inputs(rows, u) if t is None else t
     at = np.repeat(rows.starts[1:], steps)
     extended = replace(
         rows,
@@ -41,6 +42,16 @@ def extend(rows: Rows, steps: int, dt: float | None, u: Any, t: Any) -> tuple[Ro
     return extended, at + np.arange(len(at))
 
 
+def _dates_of_inputs(rows: Rows, u: Any) -> Array | None:
+    """The index of the future inputs, if it holds dates that follow the data's."""
+    if rows.origins is None or library_of(u) != "pandas" or rows.n_series > 1:
+        return None
+    dates = column_values(u.index)
+    if dates.dtype.kind != rows.origins.dtype.kind:
+        return None
+    return dates if dates[0] > rows.stamps(0)[-1] else None
+
+
 def _stamps(rows: Rows, steps: int, dt: float | None, t: Any, form: str) -> Array:
     assert rows.t is not None
     if t is not None:
@@ -52,7 +63,7 @@ def _stamps(rows: Rows, steps: int, dt: float | None, t: Any, form: str) -> Arra
         return (
             stamps
             if rows.origins is None
-            else seconds_since(stamps, np.repeat(rows.origins, steps))
+            else rows.unit.elapsed(stamps, np.repeat(rows.origins, steps), rows.zone)
         )
     future = []
     for series in range(rows.n_series):
@@ -60,5 +71,20 @@ def _stamps(rows: Rows, steps: int, dt: float | None, t: Any, form: str) -> Arra
         gaps = np.diff(past)
         if dt is None and not gaps.any():
             raise ValueError("The time stamps do not say how long a step is. Give t_future.")
-        future.append(past[-1] + (dt or np.median(gaps[gaps > 0])) * np.arange(1, steps + 1))
+        count = np.arange(1.0, steps + 1)
+        on_calendar = None if dt or rows.origins is None else _by_calendar(rows, series, count)
+        even = past[-1] + (dt or np.median(gaps[gaps > 0])) * count
+        future.append(even if on_calendar is None else on_calendar)
     return np.concatenate(future)
+
+
+def _by_calendar(rows: Rows, series: int, count: Array) -> Array | None:
+    """The times of the next months, working days or local days, if the rows keep to those."""
+    assert rows.origins is not None
+    dates, zone = rows.stamps(series), rows.zone
+    unit = usual_unit(dates, np.array([0, len(dates)]), zone)
+    if unit.offset is None and not (unit.daily and zone is not None):
+        return None
+    gaps = np.diff(unit.elapsed(dates, dates[:1], zone))
+    later = unit.after(dates[-1], max(round(np.median(gaps[gaps > 0])), 1) * count, zone)
+    return rows.unit.elapsed(later, rows.origins[series : series + 1], zone)

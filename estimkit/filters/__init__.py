@@ -8,7 +8,8 @@ from estimkit.filters._information import InformationFilter
 from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
 from estimkit.filters._mmae import MMAE
 from estimkit.filters._particle import ParticleFilter
-from estimkit.filters._results.estimates import Estimates, Forecast, Sample
+from estimkit.filters._results.estimates import Estimates, Sample
+from estimkit.filters._results.forecast import Forecast
 from estimkit.filters._saving.settings import load_settings, save_settings
 from estimkit.filters._sigma_points import (
     CentralDifferenceKalmanFilter,

@@ -4,11 +4,17 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from estimkit._data.calendar import SECOND, Unit, is_duration, read_step
 from estimkit._data.pickling import PicklesFunctions
 
 
 class Component(PicklesFunctions, BaseEstimator):
     """Has `get_params` and `set_params`, clones and pickles."""
 
+    def _time_unit(self) -> Unit | None:
+        """What dates count in. None leaves that to their own spacing."""
+        dt = getattr(self, "dt", None)
+        return read_step("dt", dt)[1] if is_duration(dt) else SECOND
+
     def _identity(self) -> Any:
-        return list(self.__dict__.values())
+        return [[repr(v)] if is_duration(v) else v for v in self.__dict__.values()]

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
@@ -43,7 +42,7 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
             working = copy.copy(self)
             if self._given() is not None:
                 working.estimator = starting_filter(self, X, y, u, t)
-            rows = read_rows(X, u, t, self._roles())
+            rows = Access(self).read_to_fit(X, u, t)
             if working.estimator is not None:
                 screening.refuse_transposed(working.estimator, rows)
             screening.warn_of_empty_channels(rows)

@@ -23,11 +23,13 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 # A pickle finds these by module and name. Once released, each needs an old name if it moves.
 PRIVATE = {
+    "estimkit._data.calendar.Unit",
     "estimkit._data.covariance.ScaledFunction",
     "estimkit._data.pickling.load_function",
     "estimkit._data.rows.Rows",
     "estimkit._runtime.sampling.SeededSettings",
     "estimkit._runtime.timeline.End",
+    "estimkit.filters._base.expectations.Timing",
     "estimkit.metrics._diagnose.checks.Check",
     "estimkit.metrics._diagnose.report.Traces",
     "estimkit.models._base.Shape",

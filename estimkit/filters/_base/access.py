@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
-from estimkit._data.read import read_rows
 from estimkit._data.rows import Rows
 from estimkit._runtime.problem import Problem
 from estimkit.filters._base.estimator import StateEstimator
@@ -40,7 +39,7 @@ class Access(Generic[Filter]):
         return self.estimator._lacks()
 
     def read_to_fit(self, X: Any, u: Any, t: Any) -> Rows:
-        return read_rows(X, u, t, self.estimator._roles())
+        return self.estimator._read_to_fit(X, u, t)
 
     def plan(self, shape: Shape, free: Sequence[int] = ()) -> Any:
         """`free` are the model's parameters to carry as states."""

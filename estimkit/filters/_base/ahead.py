@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import check_count
+from estimkit._data.limits import require_room
 from estimkit._data.read import Seen, read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.times import stamps_of_index
 from estimkit._runtime.ahead import likeliest_start, run_ahead, run_free
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.problem import Problem
-from estimkit.filters._results.estimates import Forecast, Sample
+from estimkit.filters._results.estimates import Sample
+from estimkit.filters._results.forecast import Forecast, of_rows
 
 
 class LooksAhead:
@@ -34,7 +36,7 @@ class LooksAhead:
         problem = self._problem(X, u, t)
         result = run_ahead(problem, problem.settings, steps, Forecast._fields, self._n_jobs())
         shown = (problem.plan.shown(name, result[name]) for name in Forecast._fields)
-        return Forecast(*map(problem.rows.restore, shown))
+        return of_rows(problem, shown)
 
     def simulate(
         self: Any,
@@ -125,13 +127,15 @@ def _blank_rows(estimator: Any, u: Any, t: Any, n_steps: int | None) -> Rows:
     if given is None:
         if n_steps is None:
             raise ValueError("simulate needs X, u, t or n_steps, to know how many rows to run.")
-        blank = np.zeros((check_count("n_steps", n_steps), 1))
+        require_room(8 * check_count("n_steps", n_steps), f"{n_steps:,} rows", "Ask for fewer")
+        blank = np.zeros((n_steps, 1))
     elif isinstance(given, list | tuple) and len(given) and np.ndim(given[0]) >= ndim:
         blank = [np.zeros((len(each), 1)) for each in given]
     else:
         blank = np.zeros((*np.shape(given)[: 1 + (np.ndim(given) > ndim)], 1))
-    names = estimator._input_names_ if estimator._is_fitted() else None
-    rows = read_rows(blank, u, t, seen=Seen(type(estimator).__name__, 1, None, names))
+    known = estimator._known_shape()
+    seen = Seen(type(estimator).__name__, 1, None, known and known.input_names)
+    rows = read_rows(blank, u, t, None, seen, estimator._time_unit())
     if n_steps is not None and (rows.lengths != n_steps).any():
         raise ValueError(f"n_steps is {n_steps}, but u or t has {rows.lengths[0]} rows.")
     return rows
@@ -139,8 +143,7 @@ def _blank_rows(estimator: Any, u: Any, t: Any, n_steps: int | None) -> Rows:
 
 def _blank_problem(estimator: Any, rows: Rows, resume: bool) -> Problem:
     shape = shape_of(rows)._replace(n_channels=None)
-    if estimator._is_fitted():
-        seen = estimator._shape_
+    if seen := estimator._known_shape():
         if rows.n_inputs not in (0, seen.n_inputs):
             raise ValueError(f"u has {rows.n_inputs} inputs, but fit was given {seen.n_inputs}.")
         shape = seen._replace(n_inputs=rows.n_inputs, stamped=rows.t is not None)

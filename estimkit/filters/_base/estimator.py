@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from estimkit._compiler.cache import CodeCache
 from estimkit._compiler.fingerprint import fingerprint
+from estimkit._data.calendar import SECOND, Unit
 from estimkit._data.checks import check_choice, check_count, listing
 from estimkit._data.parallel import workers
 from estimkit._data.pickling import PicklesFunctions
@@ -19,14 +20,16 @@ from estimkit._data.rows import Rows
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan, shape_of
-from estimkit._runtime.forecast import extend
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.timeline import End
 from estimkit.filters._base.ahead import LooksAhead
+from estimkit.filters._base.expectations import Timing, as_saved, check_size, check_unit_of_time
 from estimkit.filters._results.compute import estimate, filtered_means
-from estimkit.filters._results.estimates import Estimates, Forecast
+from estimkit.filters._results.estimates import Estimates
+from estimkit.filters._results.forecast import Forecast, look_ahead
 from estimkit.filters._stream.stream import Stream
 from estimkit.models._base import Shape
+from estimkit.models._component import Component
 
 _PLANS: CodeCache[Plan] = CodeCache(32)
 
@@ -59,12 +62,17 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
         _end_: End
         _input_names_: tuple[str, ...] | None
         _shape_: Shape
+        _saved_shape_: Shape  # from a settings file
+        _timing_: Timing
 
     def _make_plan(self, shape: Shape, free: Sequence[int]) -> Plan:
         raise NotImplementedError
 
     def _roles(self) -> Roles:
         raise NotImplementedError
+
+    def _models(self) -> list[Any]:
+        return [getattr(self, "model", None)]
 
     def _continues(self) -> bool:
         check_choice("start", start := getattr(self, "start", "prior"), ("prior", "fitted"))
@@ -116,32 +124,61 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
                     f"This {type(self).__name__} is not fitted yet, and {reason}. Call fit first."
                 )
 
+    def _known_shape(self) -> Shape | None:
+        """Of the data that `fit` saw, or that loaded settings are for."""
+        return self.__dict__.get("_shape_") or self.__dict__.get("_saved_shape_")
+
+    def _timing(self) -> Timing:
+        return self.__dict__.get("_timing_") or Timing()
+
+    def _time_unit(self, anew: bool = False) -> Unit | None:
+        """What dates count in. None leaves that to their own spacing."""
+        units = {each._time_unit() for each in self._models() if isinstance(each, Component)}
+        if len(units) > 1 and any(unit is None or unit.offset for unit in units):
+            raise ValueError("The models count time in different units. Give them the same dt.")
+        if None in units:
+            return self._timing().unit if self._timing().dated and not anew else None
+        return units.pop() if len(units) == 1 else SECOND
+
+    def _read_to_fit(self, X: Any, u: Any, t: Any) -> Rows:
+        rows = read_rows(X, u, t, self._roles(), None, self._time_unit(anew=True))
+        check_size(self, rows.n_channels, n_rows=rows.n_rows)
+        return rows
+
     def _read(self, X: Any, u: Any = None, t: Any = None) -> Rows:
-        if not self._is_fitted():
-            return read_rows(X, u, t, self._roles())
-        names = self.__dict__.get("feature_names_in_")
-        names = None if names is None else tuple(names)
-        seen = Seen(type(self).__name__, self.n_features_in_, names, self._input_names_)
-        rows = read_rows(X, u, t, self._roles(), seen)
-        if self._shape_.stamped and rows.t is None and self._plan(self._shape_).dt is None:
+        shape = self._known_shape()
+        if shape is None:
+            return self._read_to_fit(X, u, t)
+        if self._is_fitted():
+            names = self.__dict__.get("feature_names_in_")
+            names = None if names is None else tuple(names)
+            seen = Seen(type(self).__name__, self.n_features_in_, names, self._input_names_)
+            rows = read_rows(X, u, t, self._roles(), seen, self._time_unit())
+        else:
+            rows = as_saved(read_rows(X, u, t, self._roles(), None, self._time_unit()), shape)
+        if shape.stamped and rows.t is None and self._plan(shape).dt is None:
             raise ValueError(
                 "fit was given time stamps, so Q is per unit of time, but these data have none. "
                 "Give t=, or give the model a dt."
             )
-        if rows.n_inputs not in (0, self._shape_.n_inputs):
+        if rows.n_inputs not in (0, shape.n_inputs):
             raise ValueError(
-                f"There are {rows.n_inputs} inputs, but fit was given {self._shape_.n_inputs}."
+                f"There are {rows.n_inputs} inputs, but fit was given {shape.n_inputs}."
             )
         return rows
 
     def _problem_of(self, rows: Rows, resume: bool = False) -> Problem:
-        return Problem(self._plan(shape_of(rows)), rows, self._end_ if resume else None)
+        plan = self._plan(shape_of(rows))
+        check_size(self, rows.n_channels, len(plan.state_names), rows.n_rows)
+        return Problem(plan, rows, self._end_ if resume else None)
 
     def _problem(self, X: Any, u: Any = None, t: Any = None, detach: bool = False) -> Problem:
         resume = self._continues()
         self._require_fit(resume)
         rows = self._read(X, u, t)
-        return self._problem_of(rows.detached() if detach else rows, resume)
+        problem = self._problem_of(rows.detached() if detach else rows, resume)
+        check_unit_of_time(problem, self._known_shape(), self._timing())
+        return problem
 
     def fit(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> Self:
         """Check the filter against the data, and give starting values to what is `None`.
@@ -162,7 +199,11 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
         -------
         self
         """
-        return self._fit_rows(read_rows(X, u, t, self._roles()))
+        rows = self._read_to_fit(X, u, t)
+        self._fit_rows(rows)
+        if rows.t is not None and not self._lacks():
+            check_unit_of_time(self._problem_of(rows), None, Timing())
+        return self
 
     def _fit_rows(self, rows: Rows) -> Self:
         self._continues()
@@ -178,7 +219,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
             if rows.feature_names is not None:
                 self.feature_names_in_ = np.array(rows.feature_names, dtype=object)
             self._input_names_ = rows.input_names
-            self._shape_ = problem.plan.shape
+            self._shape_, self._timing_ = problem.plan.shape, Timing.of(rows)
         return self
 
     def _estimates(self, problem: Problem, smoothed: bool, lag: int | None) -> Estimates:
@@ -245,22 +286,11 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
         """Filter X, then predict the states and measurements `steps` rows past its end.
 
         `u_future` and `t_future` are the inputs and times of those rows. By default they are the
-        model's `dt` apart, or else the median gap of the time stamps. A per-step stack must
-        cover them too.
+        model's `dt` apart, or else follow the time stamps: by their calendar, or their median gap.
+        A per-step stack must cover them too.
         """
         steps = check_count("steps", steps)
-        past = self._problem(X, u, t)
-        rows, future = extend(past.rows, steps, past.plan.dt, u_future, t_future)
-        result = type(past)(past.plan, rows, past.end).run(
-            keep=Forecast._fields, n_jobs=self._n_jobs()
-        )
-        ahead = [past.plan.shown(name, result[name][future]) for name in Forecast._fields]
-        if past.rows.form == "single":
-            return Forecast(*ahead)
-        stacked = (values.reshape(rows.n_series, steps, *values.shape[1:]) for values in ahead)
-        return Forecast(
-            *(list(values) if past.rows.form == "list" else values for values in stacked)
-        )
+        return look_ahead(self._problem(X, u, t), steps, u_future, t_future, self._n_jobs())
 
     def stream(self, *, lag: int | None = None) -> Stream:
         """A small stateful object for live data. The estimator stays unchanged.

@@ -37,6 +37,9 @@ class DrivesFilters(StateEstimator):
         family = self._family()
         return Roles(*(shared_argument(name, family) for name in Roles._fields))
 
+    def _models(self) -> list[Any]:
+        return [getattr(each, "model", None) for each in self._family()]
+
     def _continues(self) -> bool:
         start = shared_argument("start", self._family(), "prior")
         check_choice("start", start, ("prior", "fitted"))

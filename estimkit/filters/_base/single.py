@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from estimkit._data.checks import check_count
 from estimkit._data.covariance import ScaledFunction
-from estimkit._data.read import Roles, read_rows
+from estimkit._data.limits import require_room
+from estimkit._data.read import Roles, Seen, read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
 from estimkit._data.types import Column
@@ -99,9 +100,15 @@ class BaseFilter(StateEstimator):
         if self._continues():
             raise ValueError('sample starts from x0 and P0, so it needs start="prior".')
         runs = () if n_series is None else (check_count("n_series", n_series),)
-        rows = read_rows(np.zeros((*runs, check_count("n_steps", n_steps), 1)), u, t)
-        known = self._shape_ if self._is_fitted() else shape_of(rows)._replace(n_channels=None)
+        count = check_count("n_steps", n_steps) * (runs[0] if runs else 1)
+        what, advice = f"A sample of {count:,} rows", "Ask for fewer at a time"
+        require_room(6 * count, what, advice)
+        known = self._known_shape()
+        seen = Seen("the model", 1, None, known and known.input_names)
+        rows = read_rows(np.zeros((*runs, n_steps, 1)), u, t, None, seen, self._time_unit())
+        known = known or shape_of(rows)._replace(n_channels=None)
         plan: Any = self._plan(known._replace(n_inputs=rows.n_inputs, stamped=rows.t is not None))
+        require_room(count * (2 * plan.state_space.size + 3 * plan.shape.n_channels), what, advice)
         problem = Problem(
             plan, rows.with_measurements(np.full((rows.n_rows, plan.shape.n_channels), np.nan))
         )

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from estimkit._data.limits import require_room
 from estimkit._data.types import Array
 from estimkit._runtime.gaussian.shared_gain import filter_with_shared_gain
+from estimkit._runtime.posterior import Posterior
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._results.estimates import Estimates
 
@@ -22,6 +24,8 @@ def estimate(
         backward = engine.backward().outputs.keys() if smoothed else set()
         available = backward | engine.outputs.keys() if smoothed else engine.outputs.keys()
 
+        sizes = {name: buffer.size for name, buffer in engine.outputs.items() if name in eager}
+
     def run(outputs: list[str]) -> Pass:
         if smoothed and any(name in backward for name in outputs):
             return problem.smooth(settings, outputs, lag, n_jobs)
@@ -38,6 +42,11 @@ def estimate(
     shared = None if smoothed else filter_with_shared_gain(problem, n_jobs)
     if shared is None:
         names = [f"smoothed_{name}" if smoothed else name for name in eager]
+        require_room(
+            problem.rows.n_rows * sum(sizes.values()),
+            f"The results for {problem.rows.n_rows:,} rows of {len(plan.state_names):,} states",
+            "Use predict, which keeps only the means, or pass fewer rows at a time",
+        )
         result = run(names)
         log_likelihood = result.log_likelihood
         arrays = {name: plan.shown(name, result[name]) for name in names}
@@ -53,6 +62,11 @@ def estimate(
         compute,
         plan.bulky_outputs,
     )
+
+    def with_hidden(name: str) -> Array:
+        return arrays[name] if name in arrays and not plan.hidden_names else run([name])[name]
+
+    estimates._posterior = Posterior(problem, smoothed, lag, with_hidden)
     if shared is not None:
         vars(estimates)["cov"] = shared.cov
     # A Python function may give other values later, so nothing waits on one.

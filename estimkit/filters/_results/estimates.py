@@ -1,12 +1,17 @@
-"""What `filter`, `smooth`, `forecast` and `sample` give back."""
+"""What `filter`, `smooth` and `sample` give back."""
 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
+from estimkit._data.checks import check_count, check_number
+from estimkit._data.limits import require_room
 from estimkit._data.rows import Rows
+from estimkit._data.seeds import as_generator
 from estimkit._data.types import Array
+from estimkit._runtime.posterior import Posterior
 
 # Each public name, and the engine output behind it.
 _FILTERED = {
@@ -56,6 +61,9 @@ class Estimates:
     innovation_cov : array of shape (n_steps, n_channels, n_channels)
     gain : array of shape (n_steps, n_states, n_channels)
         Zero in the column of a missing measurement.
+    signal, signal_std : array of shape (n_steps, n_channels)
+        What the sensors would read without their noise: `h` at `mean`, and its error. Banks of
+        filters have none.
     log_likelihood : float
         The total over all rows and series.
     outlier : bool array of shape (n_steps,)
@@ -78,6 +86,8 @@ class Estimates:
         From `CovarianceMatching`: the estimates after each row.
     state_names : tuple of str
     """
+
+    _posterior: Posterior | None = None  # it is not pickled
 
     def __init__(
         self,
@@ -114,12 +124,22 @@ class Estimates:
             return np.sqrt(self._flat(variance))
         return np.sqrt(self._flat(self._sources["cov"]).diagonal(axis1=1, axis2=2))
 
+    def _signal(self) -> tuple[Array, Array] | None:
+        arrays = self._arrays
+        if "signal" not in arrays and self._posterior and (found := self._posterior.signal()):
+            arrays["signal"], arrays["signal_std"] = found
+        return (arrays["signal"], arrays["signal_std"]) if "signal" in arrays else None
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         output = self._sources.get(name, "")
         if name == "std":
             values = self._std()
+        elif name in ("signal", "signal_std"):
+            if self._signal() is None:
+                raise AttributeError(f"Estimates from a bank, or from a pickle, have no {name!r}.")
+            values = self._arrays[name]
         elif output in self._available:
             values = self._flat(output)
         elif name == "outlier":
@@ -133,7 +153,8 @@ class Estimates:
 
     def __dir__(self) -> list[str]:
         names = [name for name, output in self._sources.items() if output in self._available]
-        return sorted({*names, "std", "outlier", "log_likelihood", "state_names", "to_frame"})
+        names += ["std", "outlier", "signal", "signal_std", "log_likelihood", "state_names"]
+        return sorted({*names, "interval", "sample", "to_frame"})
 
     def _complete(self) -> "Estimates":
         """Compute all but the bulky outputs now, for when the model may not be there later."""
@@ -145,17 +166,44 @@ class Estimates:
 
     def __getstate__(self) -> dict[str, Any]:
         self._complete()
-        return {**self.__dict__, "_available": set(self._available), "_compute": None}
+        cut = {"_available": set(self._available), "_compute": None, "_posterior": None}
+        return {**self.__dict__, **cut}
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends, each like `mean`, that hold a state with this probability."""
+        mean, reach = self._flat(self._sources["mean"]), half_width(level) * self._std()
+        return self._rows.restore(mean - reach), self._rows.restore(mean + reach)
+
+    def sample(self, n_paths: int = 1, *, random_state: Any = None) -> Any:
+        """Draw whole paths of the states, given all the data. It needs a Gaussian `smooth`.
+
+        Use them for the error of anything that spans rows, such as a peak or a total.
+
+        Returns
+        -------
+        array of shape (n_paths, n_steps, n_states)
+            For several series, a list or an array with one of these for each.
+        """
+        count, rows, posterior = check_count("n_paths", n_paths), self._rows, self._posterior
+        if posterior is None or posterior.lag is not None or "lag_one_cov" not in self._available:
+            raise ValueError(
+                "Paths are drawn from the result of a Gaussian filter's smooth, with no lag, and "
+                "before it is pickled."
+            )
+        needed = 2 * count * rows.n_rows * len(self.state_names)
+        require_room(needed, f"{count:,} paths", "Ask for fewer at a time")
+        paths = rows.restore(posterior.paths(count, as_generator(random_state)))
+        if isinstance(paths, list):
+            return [each.swapaxes(0, 1) for each in paths]
+        return paths.swapaxes(-3, -2)
 
     def to_frame(self) -> Any:
         """A pandas frame with each state's mean and its `_std`, on the index that X had.
 
         Several series in an array or a list get an outer index level, "series".
         """
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        import pandas as pd
+
         rows = self._rows
         values = np.hstack([self._flat(self._sources["mean"]), self._std()])
         columns = [*self.state_names, *(f"{name}_std" for name in self.state_names)]
@@ -176,13 +224,9 @@ class Estimates:
         )
 
 
-class Forecast(NamedTuple):
-    """States and measurements after the data. Each has one entry for each step ahead."""
-
-    mean: Any
-    cov: Any
-    measurement_mean: Any
-    measurement_cov: Any
+def half_width(level: float) -> float:
+    """Of the central interval that holds this share of a standard normal."""
+    return float(special.ndtri(0.5 + check_number("level", level, 0, 1, "()") / 2))
 
 
 class Sample(NamedTuple):

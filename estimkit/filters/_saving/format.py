@@ -19,6 +19,7 @@ from estimkit._data.checks import listing
 
 FORMAT = "estimkit-settings"
 VERSION = 2
+_LARGEST = 1 << 27  # bytes
 
 Record = dict[str, Any]
 Reader = Callable[[Any, str], Any]  # from a JSON value, and where it is, to its checked form
@@ -51,6 +52,11 @@ def _count(value: Any, where: str) -> int:
 def _number(value: Any, where: str) -> float:
     _expect(type(value) in (int, float), where, "a number")
     _expect(abs(value) <= sys.float_info.max, where, "finite")
+    return float(value)
+
+
+def _positive(value: Any, where: str) -> float:
+    _expect(_number(value, where) > 0, where, "above 0")
     return float(value)
 
 
@@ -125,7 +131,7 @@ def _from_version_1(document: Record) -> None:
             else:
                 _add_nulls(record, ("errors", "hold", "outliers"))
     if isinstance(document.get("data"), dict):
-        _add_nulls(document["data"], ("inputs",))
+        _add_nulls(document["data"], ("inputs", "dates", "unit", "step"))
 
 
 def _add_nulls(record: Record, names: tuple[str, ...]) -> None:
@@ -168,6 +174,11 @@ _DATA: dict[str, Reader] = {
     "n_inputs": _count,
     "inputs": _or_null(_list_of(_text)),
     "time_stamps": _flag,
+    "dates": _or_null(_flag),
+    "unit": _or_null(
+        lambda value, where: value if isinstance(value, str) else _positive(value, where)
+    ),
+    "step": _or_null(_positive),
 }
 _DOCUMENT: dict[str, Reader] = {
     "format": _text,
@@ -189,7 +200,10 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
 
 def read_document(path: Path) -> Record:
     """The file's checked contents, with numbers as floats and arrays, and lists as tuples."""
-    content = path.read_bytes()
+    with open(path, "rb") as file:
+        content = file.read(_LARGEST + 1)
+    if len(content) > _LARGEST:
+        raise ValueError(f"{path} is over {_LARGEST >> 20} MB, which is the limit for settings.")
     try:
         try:
             document = json.loads(content.decode("utf-8-sig"), object_pairs_hook=_without_repeats)
@@ -211,6 +225,8 @@ def read_document(path: Path) -> Record:
         count, names = checked["data"]["n_channels"], checked["data"]["channels"]
         _expect(count >= 1, "data.n_channels", "at least 1")
         _expect(names is None or len(names) == count, "data.channels", "one name a channel")
+        count, names = checked["data"]["n_inputs"], checked["data"]["inputs"]
+        _expect(names is None or len(names) == count, "data.inputs", "one name an input")
         return checked
     except (_Damaged, RecursionError) as error:
         reason = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
@@ -241,6 +257,8 @@ def write_document(path: Path, data: Record, record: Record) -> None:
         "filter": record,
     }
     content = (_lay_out(document) + "\n").encode()
+    if len(content) > _LARGEST:
+        raise ValueError(f"These settings take over {_LARGEST >> 20} MB as JSON. Use pickle.")
     target = path.resolve()  # a link stays a link
     if target.exists() and not target.is_file():
         raise ValueError(f"path must name a file, but {path} is a directory or a device.")

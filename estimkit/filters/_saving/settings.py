@@ -8,10 +8,13 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
+from estimkit._data.calendar import DAY, SECOND, Unit, read_step
 from estimkit._data.checks import as_finite, check_choice, listing
 from estimkit._data.covariance import ScaledFunction
+from estimkit._data.limits import require_room
 from estimkit.filters._base.access import is_tuner
 from estimkit.filters._base.bank import BaseBank
+from estimkit.filters._base.expectations import Timing, check_size
 from estimkit.filters._base.single import BaseFilter, as_shown
 from estimkit.filters._saving.format import Record, read_document, write_document
 from estimkit.models._base import ModelSpec, Shape, check_errors
@@ -53,7 +56,8 @@ def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
         estimator = estimator.best_estimator_
     _require_filter(estimator, "Give the filter or tuner in it, such as its best_estimator_.")
     _require_fit(estimator)
-    shape = estimator._shape_
+    shape, timing = estimator._shape_, estimator._timing()
+    unit = timing.unit
     estimator._plan(shape)  # what would not load is not written
     data = {
         "n_channels": int(shape.n_channels),
@@ -61,6 +65,9 @@ def save_settings(estimator: Any, path: str | os.PathLike[str]) -> None:
         "n_inputs": int(shape.n_inputs),
         "inputs": shape.input_names,
         "time_stamps": bool(shape.stamped),
+        "dates": timing.dated,
+        "unit": unit.name if unit.offset else unit.seconds if timing.dated else None,
+        "step": timing.step,
     }
     write_document(path, data, _record_of(estimator, shape))
 
@@ -81,7 +88,7 @@ def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
     -------
     filter
         With the file's `Q`, `R`, `x0`, `P0` and model parameters as its arguments, so that it
-        needs no `fit`.
+        needs no `fit`. As after `fit`, it matches columns by name, and checks time stamps.
 
     Raises
     ------
@@ -96,6 +103,10 @@ def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
         data["n_channels"], data["n_inputs"], data["time_stamps"], data["channels"], data["inputs"]
     )
     try:
+        check_size(estimator, data["n_channels"])
+        require_room(100 * shape.n_inputs, "A filter with so many inputs", "Use fewer")
+        timing = Timing(data["dates"], data["step"], _unit_from(data["unit"]))
+        _check_calendar(estimator._time_unit(anew=True), timing)
         _check_columns(estimator, shape)
         loaded = _with_record(estimator, document["filter"], shape)
         loaded._plan(shape)
@@ -105,7 +116,22 @@ def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
             f"{path} does not fit this {type(estimator).__name__}. {error} (It was saved for "
             f"{columns} and {shape.n_inputs} input{'s' * (shape.n_inputs != 1)}.)"
         ) from error
+    loaded._saved_shape_, loaded._timing_ = shape, timing
     return loaded
+
+
+def _unit_from(saved: str | float | None) -> Unit:
+    if isinstance(saved, str):
+        return read_step("data.unit", saved)[1]
+    return SECOND if saved is None else Unit(saved, daily=saved % DAY == 0)
+
+
+def _check_calendar(own: Unit | None, saved: Timing) -> None:
+    if own is not None and (saved.dated or saved.unit.offset) and own.name != saved.unit.name:
+        raise ValueError(
+            f"The file counts time in steps of {saved.unit.name!r}, but the model in steps of "
+            f"{own.name!r}. Give it dt={saved.unit.name!r}."
+        )
 
 
 def _as_path(path: Any, call: str) -> Path:
