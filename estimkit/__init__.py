@@ -4,6 +4,8 @@ import sys
 
 from estimkit import _old_names, datasets, metrics, models, plotting
 from estimkit._data.errors import FallbackWarning, FilterError
+from estimkit._data.files.log import read_log
+from estimkit._data.merge import merge_logs
 from estimkit.baseline import FilterPyBaseline, cross_check, from_filterpy
 from estimkit.filters import (
     IMM,
@@ -84,9 +86,11 @@ __all__ = [
     "diagnose",
     "from_filterpy",
     "load_settings",
+    "merge_logs",
     "metrics",
     "models",
     "plotting",
+    "read_log",
     "save_settings",
 ]
 

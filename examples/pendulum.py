@@ -9,6 +9,7 @@ as a CSV file with the columns time and angle. Their own fit is a = 64.219 and c
 
 import argparse
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -28,9 +29,18 @@ def swing(x, a, c):
 
 
 def load(path):
-    stamps, angle = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
-    if not np.allclose(np.diff(stamps), DT):
-        raise SystemExit(f"The rows of {path} must be {DT} s apart.")
+    """The angle every DT seconds, and NaN where a row or a cell is missing."""
+    try:
+        log = ek.read_log(path, time="time", columns="angle").rename(columns=str.lower)
+    except (OSError, ValueError) as error:
+        raise SystemExit(str(error)) from None
+    seconds = log["time"] - log["time"][0] if "time" in log else log.index - log.index[0]
+    steps = np.asarray(seconds / (DT if "time" in log else timedelta(seconds=DT)))
+    rows = steps.round().astype(int)
+    if not np.allclose(steps, rows, atol=0.01) or (np.diff(rows) < 1).any():
+        raise SystemExit(f"The rows of {path} must be a multiple of {DT} s apart.")
+    angle = np.full(rows[-1] + 1, np.nan)
+    angle[rows] = log["angle"]
     return angle
 
 
@@ -47,7 +57,7 @@ def prediction_errors(ekf, angle):
     coasting = clone(ekf).set_params(x0=estimates.mean[origins], P0=0.0)
     ahead = coasting.predict(np.full((len(origins), AHEAD, 1), np.nan))[:, -1, 0]
     errors = estimates.innovation[2:], ahead - angle[origins + AHEAD]
-    return [float(np.sqrt(np.mean(each**2))) for each in errors]
+    return [float(np.sqrt(np.nanmean(each**2))) for each in errors]
 
 
 def with_params(ekf, params):

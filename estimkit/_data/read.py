@@ -8,6 +8,7 @@ import numpy as np
 from estimkit._data.calendar import SECOND, Unit, usual_unit, zone_of
 from estimkit._data.checks import listing
 from estimkit._data.labelled import by_name, from_xarray
+from estimkit._data.merge import hold_inputs
 from estimkit._data.rows import Rows
 from estimkit._data.table import Table, as_array, is_missing, library_of
 from estimkit._data.times import as_stamps, stamps_of_index
@@ -52,8 +53,9 @@ def read_rows(
     roles: Roles | None = None,
     seen: Seen | None = None,
     unit: Unit | None = SECOND,
+    hold: str | None = None,
 ) -> Rows:
-    """Dates count in `unit`, or with None in their own usual spacing."""
+    """Dates count in `unit`, or with None in their usual spacing. `hold` fills gaps in inputs."""
     roles = roles or Roles()
     if u is None and t is None and _is_ready(X, roles, seen):
         rows = Rows.of(X)
@@ -115,8 +117,8 @@ def read_rows(
         unit=unit or SECOND,
         zone=zone,
     )
-    check_values(rows)
-    return rows
+    check_values(rows, gaps=hold is not None)
+    return rows if hold is None else hold_inputs(rows, hold)
 
 
 def read_row(argument: str, value: Any, names: Sequence[str] | None, missing: Any = None) -> Array:
@@ -318,8 +320,8 @@ def _group(labels: Array) -> tuple[Array, tuple[Any, ...], list[int]]:
     return np.argsort(numbered, kind="stable"), tuple(codes), np.bincount(numbered).tolist()
 
 
-def check_values(rows: Rows) -> None:
-    """Refuse infinite measurements, inputs that are not finite, and time that runs backwards."""
+def check_values(rows: Rows, gaps: bool = False) -> None:
+    """Refuse infinite values, time that runs backwards, and unless `gaps` missing inputs."""
     for start in range(0, rows.n_rows, _BLOCK):
         block = slice(start, start + _BLOCK)
         if np.count_nonzero(bad := np.isinf(rows.z[block])):
@@ -329,12 +331,15 @@ def check_values(rows: Rows) -> None:
                 f"X is infinite at {rows.describe_row(start + row)}, in measurement column "
                 f"{name!r}. Mark a missing measurement with NaN."
             )
-        if rows.n_inputs and (bad := ~np.isfinite(rows.u[block])).any():
+        if (
+            rows.n_inputs
+            and (bad := np.isinf(rows.u[block]) if gaps else ~np.isfinite(rows.u[block])).any()
+        ):
             row, column = np.argwhere(bad)[0].tolist()
             name = rows.input_names[column] if rows.input_names else column
             raise ValueError(
                 f"The inputs u are NaN or infinite at {rows.describe_row(start + row)}, in input "
-                f"{name!r}. Inputs cannot be missing: fill them in first."
+                f"{name!r}. Give a finite number there."
             )
         if rows.t is not None:
             back = start + 1 + np.flatnonzero(np.diff(rows.t[start : start + _BLOCK + 1]) < 0)

@@ -1,6 +1,7 @@
 """Models: how a system moves and how it is measured."""
 
 from estimkit.models._errors import Bias, Delay, Drift, Scale
+from estimkit.models._geodesy import geodetic_to_local, local_to_geodetic
 from estimkit.models._linear import LinearModel
 from estimkit.models._model import Model
 from estimkit.models._motion import (
@@ -24,5 +25,7 @@ __all__ = [
     "RadarSensor",
     "RandomWalk",
     "Scale",
+    "geodetic_to_local",
+    "local_to_geodetic",
     "polar_to_cartesian",
 ]

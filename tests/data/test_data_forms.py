@@ -244,9 +244,9 @@ REFUSED = [
     ({"X": [Z, Z[:, :1]]}, r"X\[1\] has 1 features"),
     ({"X": Z.T}, "X has 8 measurement columns"),
     ({"X": frame()[["a", "a"]]}, "more than one column named 'a'"),
-    ({"u": changed(U, (5, 0), np.nan), "model": DRIVEN}, "inputs u are NaN or infinite at row 5"),
+    ({"u": changed(U, (5, 0), np.inf), "model": DRIVEN}, "inputs u are NaN or infinite at row 5"),
     (
-        {"X": frame(p=1.0, q=changed(U[:, 0], 5, np.nan)), "inputs": ["p", "q"], "model": DRIVEN},
+        {"X": frame(p=1.0, q=changed(U[:, 0], 5, np.inf)), "inputs": ["p", "q"], "model": DRIVEN},
         "at row 5, in input 'q'",
     ),
     ({"u": U[:7], "model": DRIVEN}, "u has 7 rows, but X calls for 8"),

@@ -135,7 +135,7 @@ def _blank_rows(estimator: Any, u: Any, t: Any, n_steps: int | None) -> Rows:
         blank = np.zeros((*np.shape(given)[: 1 + (np.ndim(given) > ndim)], 1))
     known = estimator._known_shape()
     seen = Seen(type(estimator).__name__, 1, None, known and known.input_names)
-    rows = read_rows(blank, u, t, None, seen, estimator._time_unit())
+    rows = read_rows(blank, u, t, None, seen, estimator._time_unit(), estimator._hold())
     if n_steps is not None and (rows.lengths != n_steps).any():
         raise ValueError(f"n_steps is {n_steps}, but u or t has {rows.lengths[0]} rows.")
     return rows

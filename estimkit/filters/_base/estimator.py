@@ -140,8 +140,13 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
             return self._timing().unit if self._timing().dated and not anew else None
         return units.pop() if len(units) == 1 else SECOND
 
+    def _hold(self) -> str | None:
+        """How gaps in the inputs are filled, if the models agree on it."""
+        holds = [getattr(each, "hold", "current") for each in self._models() if each is not None]
+        return None if any(each != holds[0] for each in holds) else next(iter(holds), "current")
+
     def _read_to_fit(self, X: Any, u: Any, t: Any) -> Rows:
-        rows = read_rows(X, u, t, self._roles(), None, self._time_unit(anew=True))
+        rows = read_rows(X, u, t, self._roles(), None, self._time_unit(anew=True), self._hold())
         check_size(self, rows.n_channels, n_rows=rows.n_rows)
         return rows
 
@@ -153,9 +158,11 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
             names = self.__dict__.get("feature_names_in_")
             names = None if names is None else tuple(names)
             seen = Seen(type(self).__name__, self.n_features_in_, names, self._input_names_)
-            rows = read_rows(X, u, t, self._roles(), seen, self._time_unit())
+            rows = read_rows(X, u, t, self._roles(), seen, self._time_unit(), self._hold())
         else:
-            rows = as_saved(read_rows(X, u, t, self._roles(), None, self._time_unit()), shape)
+            rows = as_saved(
+                read_rows(X, u, t, self._roles(), None, self._time_unit(), self._hold()), shape
+            )
         if shape.stamped and rows.t is None and self._plan(shape).dt is None:
             raise ValueError(
                 "fit was given time stamps, so Q is per unit of time, but these data have none. "
@@ -191,7 +198,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
         y : ignored
             Accepted for scikit-learn's pipelines and searches.
         u : array of shape (n_steps, n_inputs), optional
-            Inputs, unless they are columns of X.
+            Inputs, unless they are columns of X. The model's `hold` fills those that are NaN.
         t : array of shape (n_steps,), optional
             Time stamps, unless they are a column or the index of X.
 

@@ -105,7 +105,9 @@ class BaseFilter(StateEstimator):
         require_room(6 * count, what, advice)
         known = self._known_shape()
         seen = Seen("the model", 1, None, known and known.input_names)
-        rows = read_rows(np.zeros((*runs, n_steps, 1)), u, t, None, seen, self._time_unit())
+        rows = read_rows(
+            np.zeros((*runs, n_steps, 1)), u, t, None, seen, self._time_unit(), self._hold()
+        )
         known = known or shape_of(rows)._replace(n_channels=None)
         plan: Any = self._plan(known._replace(n_inputs=rows.n_inputs, stamped=rows.t is not None))
         require_room(count * (2 * plan.state_space.size + 3 * plan.shape.n_channels), what, advice)

@@ -1,0 +1,1 @@
+"""Logs as people save them. pandas is imported only when one is read."""
