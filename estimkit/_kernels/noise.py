@@ -21,8 +21,10 @@ class Noise(Struct):
     rates: Vector  # of the added states that drift, 1 / tau; empty if there are none
     per: float  # the length of time that Q is for, or 0 if it is for any step
     mapped: int  # whether `noise_function` fills step_Q
+    once: int  # whether Q is a stack's, which is added once however many steps cross a gap
+    withheld: int  # whether more of those steps follow
     varies: int  # whether step_Q can change while dt does not
-    last_dt: float  # NaN when step_Q is out of date
+    last_dt: float  # no step's length when step_Q is out of date
     Q_function: Routine
     noise_function: Routine
     R_function: Routine
@@ -40,7 +42,7 @@ def process_noise(s: Noise) -> int:
     if status:
         return status
     if not s.mapped:
-        scale(s.step_Q, s.Q, dt / s.per if s.per > 0 else 1.0)
+        scale(s.step_Q, s.Q, dt / s.per if s.per > 0 else 0.0 if s.once and s.withheld else 1.0)
     else:
         status = run(s.noise_function) or BAD_NOISE * run(s.check_noise)
         if status:
@@ -58,8 +60,13 @@ def measurement_noise(s: Noise) -> int:
 
 
 @Stage
-def both_noises(s: Noise) -> int:
-    return process_noise(s) or measurement_noise(s)
+def step_noise(s: Noise) -> int:
+    return process_noise(s)
+
+
+@Stage
+def row_noise(s: Noise) -> int:
+    return measurement_noise(s)
 
 
 class CovarianceCheck(Struct):

@@ -8,6 +8,7 @@ from estimkit._compiler.native.struct import IntVector, Matrix, Routine, Struct,
 from estimkit._data.types import Array
 from estimkit._kernels.linalg import cholesky, copy_vector, dot, is_finite
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise
+from estimkit._kernels.sampling.draws import RandomSource, standard_normal
 from estimkit._kernels.space import plus
 from estimkit._kernels.status import BAD_MEASUREMENT, BAD_TRANSITION
 from estimkit._kernels.sweep import DT
@@ -27,6 +28,9 @@ class Simulation(Struct):
     v: Vector
     step: Vector  # as long as either
     chol_Q: Matrix
+    random: RandomSource  # for the steps within a gap, which `w` does not cover
+    noisy: int
+    cross: Routine  # as f, for all that is left of a gap, with its noise
     chol_R: Matrix
 
 
@@ -37,18 +41,32 @@ def perturb(space: Array, x: Array, chol: Array, draws: Array, step: Array) -> N
     plus(space, x, x, step)
 
 
-@Stage
-def move(s: Simulation) -> int:
-    if s.noise.now[DT] == 0.0 and s.stands_still:
-        return 0
-    status = process_noise(s.noise) or run(s.f)
-    if status:
-        return status
+@kernel
+def _arrive(s: Simulation) -> int:
     if not is_finite(s.x_next):
         return BAD_TRANSITION
     cholesky(s.noise.step_Q, s.chol_Q)
     perturb(s.state_space, s.x_next, s.chol_Q, s.w, s.step)
     copy_vector(s.x, s.x_next)
+    return 0
+
+
+@Stage
+def move(s: Simulation) -> int:
+    if s.noise.now[DT] == 0.0 and s.stands_still:
+        return 0
+    return process_noise(s.noise) or run(s.f) or _arrive(s)
+
+
+@Stage
+def leap(s: Simulation) -> int:
+    return run(s.cross) or _arrive(s)
+
+
+@Stage
+def draw_again(s: Simulation) -> int:
+    for i in range(len(s.w) * s.noisy):
+        s.w[i] = standard_normal(s.random)
     return 0
 
 

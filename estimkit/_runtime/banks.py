@@ -11,10 +11,15 @@ from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._kernels.banks import bank
 from estimkit._kernels.banks.mixture import Mixture, MixturePart
+from estimkit._kernels.noise import Noise
 from estimkit._kernels.tape import tape
+from estimkit._kernels.time.crossing import Walk, walk
+from estimkit._kernels.time.window import CURRENT, StepWindow
 from estimkit._runtime.engine import Backward, Clock, Engine, Plan
 from estimkit._runtime.members import addresses, numbered, numbered_names
 from estimkit._runtime.wiring import RowValues, Steps
+
+_MOST_MIXES = 10_000  # within one gap; the members cross the rest of it on their own
 
 
 @dataclass(frozen=True)
@@ -220,6 +225,26 @@ class BankEngine(Engine):
             **{name: np.zeros_like(transition) for name in ("log_step", "power", "product")},
         )
         self.bank.interact = bank.interact.bind(s)
+        if self.plan.shape.stamped and self.plan.dt and not self.plan.has_stacks:
+            self._wire_gaps()
+
+    def _wire_gaps(self) -> None:
+        """The members mix at every step of dt, so a gap is a run of blank rows for them all."""
+        s, first = self.bank, self.engines[0]
+        s.update, s.kept_z = self.update, np.zeros_like(s.z)
+        window = StepWindow(now=self.clock.now, whole=self.clock.now.copy(), place=np.zeros(2))
+        window.hold = first.wiring.window().hold if hasattr(first, "wiring") else CURRENT
+        self.predict = walk.bind(
+            Walk(
+                window=window,
+                dt=self.plan.dt,
+                noise=Noise(),
+                step=self.predict,
+                between=bank.pass_blank_row.bind(s),
+                limit=_MOST_MIXES,
+                leap=self.predict,
+            )
+        )
 
     def load(self, settings: Any, steps: Steps) -> list[RowValues]:
         pairs = zip(self.engines, settings, strict=True)

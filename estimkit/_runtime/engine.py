@@ -22,10 +22,12 @@ class Clock(NamedTuple):
 
     now: Array
     z: Array
+    coarse: Array  # one entry, set when a model's own substeps have proved too few
 
     @classmethod
     def of(cls, shape: Shape) -> "Clock":
-        return cls(np.zeros(INPUTS + 2 * shape.n_inputs), np.zeros(shape.n_channels or 0))
+        now = np.zeros(INPUTS + 2 * shape.n_inputs)
+        return cls(now, np.zeros(shape.n_channels or 0), np.zeros(1))
 
 
 class Backward(NamedTuple):

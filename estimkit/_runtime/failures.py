@@ -30,6 +30,10 @@ _MESSAGES = {
         "Every particle has zero likelihood at {where}. Give R a positive diagonal, or use a "
         "log_likelihood with wider support."
     ),
+    codes.TOO_MANY_STEPS: (
+        "The step into {where} could not be integrated in 200,000 substeps. Check the units of "
+        "time and the model's rates, or split the series at that gap."
+    ),
     codes.BAD_LIKELIHOOD: "log_likelihood returned NaN or +infinity at {where}.",
 }
 
@@ -45,13 +49,11 @@ def explain(status: int, where: str, wiring: Wiring) -> BaseException:
     }
     try:
         if status == RAISED:
-            raise next(each.error for each in wiring.callbacks if each.error is not None)
+            wiring.raise_model_error()
         port = ports.get(status)
         if port is not None and (complaint := port.complaint()):
             return FilterError(f"{complaint} at {where}.")
     except BaseException as error:
-        for callback in wiring.callbacks:
-            callback.error = None
         if isinstance(error, Exception):
             error.add_note(f"The model raised this at {where}.")
         return error

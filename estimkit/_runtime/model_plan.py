@@ -111,7 +111,8 @@ class ModelPlan(Plan):
         return self.x0 is None
 
     def steps_matter(self) -> bool:
-        return isinstance(self.lowered.f, LinearMap) and self.lowered.f.continuous
+        lowered = self.lowered
+        return lowered.ignores_stamps or (isinstance(lowered.f, LinearMap) and lowered.f.continuous)
 
 
 def _rebuild(estimator: Any, shape: Shape, free: tuple[int, ...]) -> Plan:

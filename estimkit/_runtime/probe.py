@@ -4,14 +4,15 @@ import numpy as np
 
 from estimkit._data.covariance import dense
 from estimkit._data.types import Array
-from estimkit._kernels.noise import both_noises
+from estimkit._kernels.noise import row_noise, step_noise
 from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
+from estimkit._runtime.model.gaps import whole_step
 from estimkit._runtime.model_plan import ModelPlan
 from estimkit._runtime.problem import Problem
-from estimkit._runtime.wiring import Port, Settings, Wiring
+from estimkit._runtime.wiring import Settings, Wiring
 
 
 class _Probe(Engine):
@@ -21,16 +22,20 @@ class _Probe(Engine):
         super().__init__(Clock.of(plan.shape))
         self.wiring = wiring = Wiring(plan.lowered, self.clock.now)
         self.states = np.zeros((1 + (role == "QR"), plan.state_space.size))
-        if role == "QR":
-            self.predict = both_noises.bind(wiring.connect_noise(*self.states))
-            self.results = [wiring.noise.step_Q, wiring.noise.R]
+        lowered, noise, x = plan.lowered, wiring.noise, self.states[0]
+        value = np.zeros(lowered.n_channels if role == "h" else len(x))
+        if role == "h" or (role == "f" and not lowered.gaps_matter):
+            port = getattr(wiring, role)
+            self.predict, J = port.bind(x, value, jacobian=True), port.J
         else:
-            source = getattr(plan.lowered, role)
-            port = Port(source, wiring) if role == "noise" else getattr(wiring, role)
-            value = np.zeros(source.n_out)
-            self.predict = port.bind(self.states, value, jacobian=role != "noise")
-            self.results = [value] if role == "noise" else [value, port.J]
-        self.update = None  # type: ignore[assignment]
+            wiring.connect_noise(x, self.states[-1])
+            self.predict = step_noise.bind(noise)
+            if lowered.gaps_matter:
+                self.predict, J = whole_step(wiring, x, value)
+            if role == "noise":  # a tuner asks about parts of Q, which are not covariances
+                noise.check_Q = noise.check_noise = None  # type: ignore[assignment]
+        self.results = [value, J] if role in "fh" else [noise.step_Q, noise.R][: len(self.states)]
+        self.update = row_noise.bind(noise) if role == "QR" else None  # type: ignore[assignment]
         self.outputs = {"row_log_likelihood": np.zeros(())}
 
     def failure(self, status: int, where: str) -> BaseException:
@@ -40,7 +45,7 @@ class _Probe(Engine):
 def evaluate_at(
     problem: Problem[ModelPlan], settings: Settings, role: str, *states: Array
 ) -> list[Array]:
-    """At each row's state: the value and the Jacobian of "f" or "h", or the value of "noise".
+    """At each row's state: the value and the Jacobian of "f" or "h", or a step's "noise".
 
     "QR" takes the states before the steps and at the rows, and gives the covariances of both.
     """

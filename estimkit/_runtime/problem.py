@@ -17,6 +17,7 @@ from estimkit._kernels import sweep as sweeps
 from estimkit._kernels.sweep import Sweep
 from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Engine, Plan
+from estimkit._runtime.model.gaps import warn_of_coarse_steps
 from estimkit._runtime.timeline import End, first_rows, step_lengths
 from estimkit._runtime.wiring import RowValues, Steps
 
@@ -34,6 +35,7 @@ class Pass:
     rows: Arrays
     series: Arrays
     log_likelihood: Array  # of each series
+    coarse: bool = False  # whether a model's own substeps proved too few
 
     def __getitem__(self, name: str) -> Array:
         return self.rows[name]
@@ -54,7 +56,7 @@ class Problem(Generic[PlanType]):
         self.live = live
         self.end = end and end.matching(rows)
         self.first = first_rows(rows, plan.dt, self.end)
-        self._matrices: dict[str, tuple[Array, Array]] = {}
+        self._kept: dict[str, Any] = {}
 
     @cached_property
     def settings(self) -> Any:
@@ -62,7 +64,7 @@ class Problem(Generic[PlanType]):
 
     @property
     def steps(self) -> Steps:
-        return Steps(self.rows, self.step_lengths, self._matrices)
+        return Steps(self.rows, self.step_lengths, self._kept)
 
     def step_lengths(self) -> Array:
         return step_lengths(self.rows, self.plan.dt, self.first)
@@ -85,10 +87,12 @@ class Problem(Generic[PlanType]):
 
         `prepare(engine)` may adjust the engine after it is loaded, and add tables.
         """
-        settings = settings or self.settings
         parts = self.plan.infinite_parts
         wanted = [*keep, *(parts[name] for name in keep if name in parts)] if parts else keep
-        result = self._spread(Problem._run_forward, settings, n_jobs, wanted, keep_end, prepare)
+        job = Problem._run_forward
+        result = self._spread(job, settings or self.settings, n_jobs, wanted, keep_end, prepare)
+        if result.coarse and settings is None:  # a tuner's trials are not the user's concern
+            warn_of_coarse_steps()
         for name in parts.keys() & keep:
             infinite = result.rows.pop(parts[name])
             result.rows[name][infinite != 0] = np.copysign(np.inf, infinite[infinite != 0])
@@ -107,7 +111,10 @@ class Problem(Generic[PlanType]):
         n_jobs: int | None = 1,
     ) -> Pass:
         """Filter and smooth, recording outputs of either. `series` has the smoothed start."""
-        return self.plan.smooth(self, settings or self.settings, keep, lag, n_jobs)
+        result = self.plan.smooth(self, settings or self.settings, keep, lag, n_jobs)
+        if result.coarse and settings is None:
+            warn_of_coarse_steps()
+        return result
 
     def smooth_once(
         self,
@@ -170,6 +177,7 @@ class Problem(Generic[PlanType]):
                     for name in passes[0].series
                 },
                 np.concatenate([p.log_likelihood for p in passes]),
+                any(p.coarse for p in passes),
             )
         self.plan.warn_of_fallback()
         return result
@@ -191,6 +199,7 @@ class Problem(Generic[PlanType]):
         self, engine: Engine, settings: Any, prepare: Prepare | None
     ) -> tuple[Sweep, list[RowValues]]:
         """A sweep ready to run, and its tables, which must outlive it."""
+        engine.clock.coarse[0] = 0.0
         tables = engine.load(settings, self.steps)
         if prepare is not None:
             tables += prepare(engine)
@@ -221,6 +230,7 @@ class Problem(Generic[PlanType]):
                 sweep.series_out = _record(last, last, result.series, self.rows.n_series)
             sweep.log_likelihood = result.log_likelihood
             self.drive_series(sweeps.forward, sweep, engine, first, stop)
+            result.coarse |= bool(engine.clock.coarse[0])
 
     def _run_both_ways(
         self,
@@ -241,6 +251,7 @@ class Problem(Generic[PlanType]):
             sweep.row_out = _record(outputs, sooner, arrays, n_rows)
             sweep.log_likelihood = result.log_likelihood
             self.drive_series(sweeps.forward, sweep, engine, first, stop)
+            result.coarse |= bool(engine.clock.coarse[0])
 
             for name in backward.filtered:
                 if lag is None and f"smoothed_{name}" in keep and name not in keep:

@@ -12,13 +12,17 @@ from estimkit._data.covariance import as_covariance_array
 from estimkit._data.seeds import as_generator
 from estimkit._data.space import Space
 from estimkit._data.types import Array
+from estimkit._kernels.noise import row_noise
 from estimkit._kernels.sampling import cloud as clouds
 from estimkit._kernels.sampling import sampler
 from estimkit._kernels.sampling.cloud import COV, MEAN, NOTHING, VARIANCE, Cloud
 from estimkit._kernels.sampling.draws import RandomSource
 from estimkit._kernels.sampling.normal import Normal
+from estimkit._kernels.tape import tape
+from estimkit._kernels.time.crossing import walk
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
+from estimkit._runtime.model import gaps
 from estimkit._runtime.model_plan import ModelPlan
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
@@ -105,7 +109,7 @@ class SamplingEngine(Engine):
         super().__init__(clock)
         self.lowered = lowered = plan.lowered
         self.compact, self.centred = plan.diagonal_noises(), centred
-        self.wiring = wiring = Wiring(lowered, clock.now, self.compact)
+        self.wiring = wiring = Wiring(lowered, clock.now, self.compact, clock.coarse)
         count, n, m = plan.count, lowered.n_states, lowered.n_channels
         points, origins, images = np.zeros((count, n)), np.zeros((count, n)), np.zeros((count, m))
         x, P0 = np.zeros(n), np.zeros((1 if "P0" in self.compact else n, n))
@@ -128,6 +132,7 @@ class SamplingEngine(Engine):
             x=x,
             Q_of_state=_reads_state(lowered.noise, lowered.Q_function),
             R_of_state=_reads_state(lowered.R_function),
+            Q_at_mean=lowered.integrates_noise and lowered.noise_varies and "Q" not in self.compact,
             start=_new_normal(P0),
             process=_new_normal(noise.step_Q),
             sensor=_new_normal(noise.R),
@@ -140,7 +145,9 @@ class SamplingEngine(Engine):
             expected=expected,
         )
         s.move, s.observe = sampler.move.bind(s), sampler.observe.bind(s)
-        s.Q_at, s.R_at = sampler.factor_Q.bind(s), sampler.find_R.bind(s)
+        s.Q_at, s.R_at = sampler.factor_Q.bind(s), row_noise.bind(noise)
+        if lowered.gaps_matter:
+            self._wire_gaps()
         self.begin = s.populate = sampler.populate.bind(s)
         self.state = {
             "random": s.random.view("position"),
@@ -162,6 +169,16 @@ class SamplingEngine(Engine):
             row_log_likelihood=s.view("log_likelihood"),
             random=self.state["random"],
         )
+
+    def _wire_gaps(self) -> None:
+        s = self.sampler
+        s.model_dt, limit = self.lowered.step, gaps.step_limit(self.lowered, len(s.points))
+        route = gaps.new_walk(self.wiring, -1, step=s.move, carry=tape([(s.points, s.origins)]))
+        if "Q" not in self.compact:
+            s.crossed = np.zeros_like(s.x)
+            s.cross, s.J = gaps.whole_step(self.wiring, s.x, s.crossed)
+            route.limit, route.leap = limit, sampler.leap.bind(s)
+        s.move = walk.bind(route)
 
     def cloud_of(self, points: Array, weights: Array) -> Cloud:
         return new_cloud(points, weights, self.lowered.state_space, self.centred)

@@ -1,5 +1,6 @@
 """Simulated runs of a filter's model."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels import simulate
+from estimkit._kernels.sampling.draws import RandomSource
 from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
+from estimkit._kernels.time.crossing import walk
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.forms import lower_factors
+from estimkit._runtime.model import gaps
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings, Wiring
 from estimkit.models._lowering.lowered import LoweredModel
@@ -21,7 +25,7 @@ class _Simulator(Engine):
     def __init__(self, lowered: LoweredModel, clock: Clock) -> None:
         super().__init__(clock)
         n, m = lowered.n_states, lowered.n_channels
-        self.wiring = wiring = Wiring(lowered, clock.now)
+        self.wiring = wiring = Wiring(lowered, clock.now, coarse=clock.coarse)
         x, x_next, z = np.zeros(n), np.zeros(n), np.zeros(m)
         self.struct = s = simulate.Simulation(
             noise=wiring.connect_noise(x, x),
@@ -38,8 +42,14 @@ class _Simulator(Engine):
             step=np.zeros(max(n, m)),
             chol_Q=np.zeros((n, n)),
             chol_R=np.zeros((m, m)),
+            random=RandomSource(),
         )
         self.predict, self.update = simulate.move.bind(s), simulate.measure.bind(s)
+        if lowered.gaps_matter:
+            s.cross = gaps.whole_step(wiring, x, x_next)[0]
+            routines = {"between": simulate.draw_again.bind(s), "leap": simulate.leap.bind(s)}
+            route = gaps.new_walk(wiring, gaps.step_limit(lowered), step=self.predict, **routines)
+            self.predict = walk.bind(route)
         self.outputs = {"row_log_likelihood": np.zeros(())}
 
     def failure(self, status: int, where: str) -> BaseException:
@@ -69,10 +79,14 @@ def simulate_rows(
         tables += [
             (buffer, rng.standard_normal((rows.n_rows, len(buffer)))) for buffer in (s.w, s.v)
         ]
+        if lowered.gaps_matter:
+            s.noisy, s.random.position = 1, copy.deepcopy(rng).integers(2**63)
     states, measurements = np.empty((rows.n_rows, n)), np.empty(rows.z.shape)
     sweep = problem.new_sweep(engine, tables)
     sweep.series_in = tape([(s.x, starts)])
     sweep.row_out = tape([(s.x, states), (s.z, measurements)])
     sweep.log_likelihood = np.zeros(rows.n_series)
     problem.drive_series(forward, sweep, engine, 0, rows.n_series)
+    if engine.clock.coarse[0]:
+        gaps.warn_of_coarse_steps()
     return states, measurements

@@ -1,22 +1,27 @@
 """A LoweredModel with buffers of its own, so that one run of a filter can call it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimkit._compiler.call import Call
 from estimkit._compiler.callback import Callback
-from estimkit._compiler.native.struct import Routine
 from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._kernels.linear import apply_linear
 from estimkit._kernels.noise import CovarianceCheck, Noise, check_covariance
+from estimkit._kernels.sweep import DT
+from estimkit._kernels.time.window import CURRENT, PREVIOUS, RAMP, StepWindow
+from estimkit._runtime.model import gaps
+from estimkit._runtime.model.integration import FlowPort, integrated_noise
+from estimkit._runtime.model.port import Port
+from estimkit.models._lowering.curves import fit_curves
 from estimkit.models._lowering.lowered import LoweredModel
-from estimkit.models._lowering.maps import LinearMap, TracedMap, entry
+from estimkit.models._lowering.maps import LinearMap, entry
 
 RowValues = tuple[Array, Array]  # a buffer, and its value at each row
+_HOLDS = {"current": CURRENT, "previous": PREVIOUS}
 
 
 @dataclass(frozen=True)
@@ -39,103 +44,52 @@ class Steps(NamedTuple):
 
     rows: Rows | int
     dt: Any  # a function of no arguments, since most models never ask
-    matrices: dict[str, tuple[Array, Array]] | None = None  # kept between passes over these rows
+    kept: dict[str, Any] | None = None  # kept between passes over these rows
 
     def pick(self, name: str, stack: Array) -> Array:
         if isinstance(self.rows, Rows):
             return np.ascontiguousarray(self.rows.per_row(name, stack))
         return entry(name, stack, self.rows)
 
-    def matrices_of(self, source: LinearMap) -> tuple[Array, Array]:
-        known = {} if self.matrices is None else self.matrices
-        if source.role not in known:
-            known[source.role] = source.matrices(
-                self.dt() if source.continuous else None, self.rows
-            )
-        return known[source.role]
+    def once(self, key: str, make: Callable[[], Any]) -> Any:
+        known = {} if self.kept is None else self.kept
+        if key not in known:
+            known[key] = make()
+        return known[key]
 
+    def matrices_of(self, source: LinearMap, dt: float | None) -> tuple[Array, Array]:
+        """With `dt`, those of each of the steps that cross a row's gap."""
 
-class Port:
-    """One map on one wiring's buffers. `J` is where a routine leaves the Jacobian."""
+        def make() -> tuple[Array, Array]:
+            lengths = self.dt() if source.continuous else None
+            if source.continuous and dt:
+                lengths = lengths / gaps.step_counts(lengths, dt)
+            return source.matrices(lengths, self.rows)
 
-    def __init__(self, source: LinearMap | TracedMap, wiring: "Wiring") -> None:
-        self.source = source
-        self._now, self._params, self._callbacks = wiring.now, wiring.params, wiring.callbacks
-        self._n = wiring.lowered.n_states
-        self._J: Array | None = None
-        self.G = np.zeros((source.n_out, source.n_drive if isinstance(source, LinearMap) else 0))
-        self._calls: list[Call] = []
-        if isinstance(source, LinearMap) and source.is_constant:
-            self.J[...], self.G[...] = (M[0] for M in source.matrices(None, 0))
-
-    @property
-    def J(self) -> Array:
-        if self._J is None:
-            self._J = np.zeros((self.source.n_out, self._n))
-        return self._J
-
-    def bind(self, x: Array, out: Array, jacobian: bool = False, P: Array | None = None) -> Routine:
-        """A routine from x, a state or one state a row, to `out`. P sizes finite differences."""
-        x = x.reshape(-1, self._n)
-        call = Call(x=x, now=self._now, params=self._params, out=out.reshape(len(x), -1))
-        self._calls.append(call)
-        source = self.source
-        if isinstance(source, LinearMap):
-            call.J, call.G = self.J, self.G
-            entries = max(int(np.count_nonzero(source.pattern)), source.n_out, self._n)
-            cost = len(x) * entries + self.G.size
-            return apply_linear.bind_small(call, cost, J=source.pattern)
-        if jacobian:
-            call.J = self.J
-        routine = source.function(jacobian).bind(call, P)
-        if isinstance(routine.code, Callback):
-            self._callbacks.append(routine.code)
-        return routine
-
-    def evaluate(self, x: Array, jacobian: bool = False) -> Array:
-        """The map at each row of x, from Python. With `jacobian`, J is left at the last row."""
-        if isinstance(self.source, LinearMap):
-            return x @ self.J.T + self.G @ self._now[: self.G.shape[1]]
-        x, out = np.array(x, dtype=np.float64, order="C"), np.empty((len(x), self.source.n_out))
-        call = Call(x=x, now=self._now, params=self._params, out=out)
-        if jacobian:
-            call.J = self.J
-        routine = self.source.function(jacobian).bind(call)
-        if routine():
-            raise routine.code.error
-        return out
-
-    def complaint(self) -> str | None:
-        """What was not finite in the last call. If the function raises there, so does this."""
-        if isinstance(self.source, LinearMap):
-            return None
-        body, role = self.source.definition.body, self.source.role
-        for call in self._calls:
-            for x, out in zip(call.x, call.out, strict=True):
-                if np.isfinite(x).all() and not np.isfinite(out).all():
-                    with np.errstate(all="ignore"):
-                        body(x, self._now, self._params)
-                    return f"{role} returned NaN or infinity for the state {_short(x)}"
-            if "J" in call.__dict__ and not np.isfinite(call.J).all():
-                return (
-                    f"The Jacobian of {role} is NaN or infinite for the state {_short(call.x[-1])}"
-                )
-        return None
-
-
-def _short(x: Array) -> str:
-    return np.array2string(x, precision=6, threshold=12, separator=", ")
+        return self.once(f"{source.role} {id(source)}", make)
 
 
 class Wiring:
     """With `compact`, a Q or R that is diagonal is held as one row, never as a square matrix."""
 
-    def __init__(self, lowered: LoweredModel, now: Array, compact: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        lowered: LoweredModel,
+        now: Array,
+        compact: tuple[str, ...] = (),
+        coarse: Array | None = None,
+    ) -> None:
         self.lowered = lowered
         self.now = now
         self.params = np.zeros(lowered.n_params)
         self.callbacks: list[Callback] = []
-        self.f, self.h = Port(lowered.f, self), Port(lowered.h, self)
+        coarse = np.zeros(1) if coarse is None else coarse
+        self.f = Port(lowered.f, self) if lowered.trial is None else FlowPort(self, coarse)
+        self.h = Port(lowered.h, self)
+        self.gap_dt = lowered.step if lowered.gaps_matter else 0.0  # as `steps_in` takes it
+        self._integrates = lowered.integrates_noise and "Q" not in compact
+        self._A: Array | None = None  # a stored F, for the noise
+        self._live_step = 0.0
         self.noise_ports: dict[str, Port] = {}
         n, m, k = lowered.n_states, lowered.n_channels, lowered.Q_size
         step_Q = np.zeros((1 if "Q" in compact else n, n))
@@ -146,7 +100,6 @@ class Wiring:
             else self.params[lowered.Q_place].reshape(k, k),
             step_Q=step_Q,
             R=np.zeros((1 if "R" in compact else m, m)),
-            mapped=lowered.noise is not None,
             rates=np.zeros(n if lowered.errors.count else 0),
         )
 
@@ -166,7 +119,44 @@ class Wiring:
                     A=out, padded=np.zeros_like(out), L=np.zeros_like(out), work=np.zeros((2, size))
                 )
                 setattr(noise, f"check_{role}", check_covariance.bind_small(check, size**3 / 3))
+        if self._integrates:
+            noise.noise_function, A = integrated_noise(self, before)
+            self._A = A if lowered.rate is None else None
         return noise
+
+    def window(self, is_substep: bool = False) -> StepWindow:
+        return StepWindow(
+            now=self.now,
+            whole=np.zeros_like(self.now),
+            place=self.params[self.lowered.equations.window],
+            hold=_HOLDS.get(self.lowered.spec.hold, RAMP),
+            is_substep=is_substep,
+        )
+
+    def at_typical_row(self) -> "Wiring":
+        """Another wiring, with the model's own parameters and made-up inputs."""
+        lowered = self.lowered
+        other = Wiring(lowered, np.ones(lowered.n_now))
+        other.now[DT] = lowered.step
+        other.params[: len(lowered.params.values)] = np.nan_to_num(lowered.params.values)
+        return other
+
+    def raise_model_error(self) -> None:
+        """Pass on what a model function raised, after a routine has reported that one did."""
+        errors = [each.error for each in self.callbacks if each.error is not None]
+        for callback in self.callbacks:
+            callback.error = None
+        raise errors[0]
+
+    def row_buffers(self) -> list[Array]:
+        """The buffers that `model_tables` may fill afresh at each row."""
+        equations = self.lowered.equations
+        buffers = [self.params[place] for _, place, _ in equations.slots]
+        buffers += [self.params[equations.curves]] * equations.is_smooth
+        for port in (self.f, self.h):
+            if isinstance(port.source, LinearMap) and not port.source.is_constant:
+                buffers += [each for each in (port.J, port.G) if each.size]
+        return buffers + ([self._A] if self._A is not None and "F" in self.lowered.stacks else [])
 
     def model_tables(self, steps: Steps) -> list[RowValues]:
         tables = [
@@ -175,7 +165,18 @@ class Wiring:
         ]
         for port in (self.f, self.h):
             if isinstance(port.source, LinearMap) and not port.source.is_constant:
-                tables += zip((port.J, port.G), steps.matrices_of(port.source), strict=True)
+                matrices = steps.matrices_of(port.source, self.gap_dt)
+                tables += zip((port.J, port.G), matrices, strict=True)
+        if self._A is not None:
+            F = self.lowered.spec.F
+            tables.append((self._A, F if F.ndim == 2 else steps.pick("F", F)))
+        if self.lowered.equations.is_smooth:
+            buffer, rows = self.params[self.lowered.equations.curves], steps.rows
+            buffer[:] = 0.0
+            if isinstance(rows, Rows):
+                tables.append(
+                    (buffer, steps.once("curves", lambda: fit_curves(rows, self.lowered.step)))
+                )
         return tables
 
     def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
@@ -193,7 +194,21 @@ class Wiring:
         noise.per = 0.0 if Q_stack or lowered.Q_names_dt else lowered.step
         noise.varies = Q_stack or lowered.noise_varies
         noise.last_dt = np.nan
+        noise.mapped = lowered.noise is not None or (self._integrates and not Q_stack)
+        noise.once = Q_stack and not noise.mapped
+        if isinstance(self.f, FlowPort):
+            self.f.ask_for(settings.Q, settings.R, noise.per if lowered.noise is None else 0.0)
+        if lowered.equations.is_smooth and not isinstance(steps.rows, Rows):
+            gaps.warn_of_live_curves()
+        if lowered.gaps_matter or lowered.ignores_stamps:
+            steps.once(f"warned {id(lowered)}", lambda: self._warn_of(steps))
         return settle_constants(tables)
+
+    def _warn_of(self, steps: Steps) -> None:
+        lengths = steps.dt()
+        if not isinstance(steps.rows, Rows) and steps.rows:  # live: beside the step before
+            lengths, self._live_step = np.append(lengths, [self._live_step] * 2), lengths[0]
+        gaps.warn_of_steps(self.lowered, lengths)
 
     def _load_covariance(
         self, role: str, value: Covariance, buffer: Array, steps: Steps

@@ -6,17 +6,27 @@ import numpy as np
 
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
-from estimkit._runtime.wiring import Port, Settings, Steps, Wiring
+from estimkit._runtime.failures import explain
+from estimkit._runtime.model.gaps import whole_step
+from estimkit._runtime.model.port import Port
+from estimkit._runtime.wiring import Settings, Steps, Wiring
 from estimkit.models._lowering.maps import LinearMap
 
 
 class RowModel:
-    """Values come from the user's own functions. Only Jacobians come from the compiler."""
+    """Values come from the user's own functions. The library supplies only Jacobians, and what
+    filterpy has no counterpart of: integration, and the crossing of gaps.
+    """
 
     def __init__(self, plan: Any, settings: Settings, steps: Steps) -> None:
         self.lowered = lowered = plan.lowered
         self.now = np.zeros(lowered.n_now)
         self._wiring = Wiring(lowered, self.now)
+        self._step = None
+        if lowered.gaps_matter or lowered.integrates_noise or lowered.trial is not None:
+            self._x, self._moved = np.zeros((2, lowered.state_space.size))
+            self._wiring.connect_noise(self._x, self._x)
+            self._step, self._J = whole_step(self._wiring, self._x, self._moved)
         self._tables = self._wiring.load(settings, steps)
 
     def move_to(self, row: int, now: Array) -> None:
@@ -40,14 +50,22 @@ class RowModel:
         port.evaluate(x[None], jacobian=True)
         return port.J.copy()
 
+    def _take_step(self, x: Array) -> bool:
+        if self._step is None:
+            return False
+        self._x[:] = x
+        if status := self._step():
+            raise explain(status, "a row of the baseline", self._wiring)
+        return True
+
     def f(self, x: Array) -> Array:
-        return self._value(self._wiring.f, x)
+        return self._moved.copy() if self._take_step(x) else self._value(self._wiring.f, x)
 
     def h(self, x: Array) -> Array:
         return self._value(self._wiring.h, x)
 
     def F(self, x: Array) -> Array:
-        return self._slope(self._wiring.f, x)
+        return self._J.copy() if self._take_step(x) else self._slope(self._wiring.f, x)
 
     def H(self, x: Array) -> Array:
         return self._slope(self._wiring.h, x)
@@ -55,6 +73,8 @@ class RowModel:
     def Q(self, x: Array) -> Array:
         """What the step from x adds to the covariance."""
         lowered, noise = self.lowered, self._wiring.noise
+        if self._take_step(x):
+            return noise.step_Q.copy()
         if lowered.Q_function is not None:
             noise.Q[...] = self._call(lowered.Q_function, x).reshape(noise.Q.shape)
         if lowered.noise is not None:

@@ -22,6 +22,7 @@ from estimkit._runtime.sampling import (
     SeededSettings,
     demand,
 )
+from estimkit._runtime.start.starter import LARGE
 from estimkit.filters._base.single import BaseFilter
 from estimkit.models._base import Shape
 
@@ -104,7 +105,9 @@ class _EnsemblePlan(SamplingPlan):
     def diagonal_noises(self) -> tuple[str, ...]:
         P0 = None if self.P0 is None else self.P0[0]
         held: dict[str, Any] = {"Q": self.Q, "R": self.R, "P0": P0}
-        if self.spec.noise is not None:
+        lowered = self.lowered
+        spreads = (lowered.gaps_matter or lowered.integrates_noise) and lowered.n_states <= LARGE
+        if self.spec.noise is not None or spreads:
             del held["Q"]
         return tuple(k for k, M in held.items() if self.compact and (M is None or np.ndim(M) == 1))
 

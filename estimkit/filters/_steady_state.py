@@ -12,7 +12,7 @@ from estimkit._data.checks import as_finite
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian import covariance
-from estimkit._kernels.noise import both_noises
+from estimkit._kernels.noise import row_noise, step_noise
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.engine import Backward, Clock
 from estimkit._runtime.failures import explain
@@ -55,7 +55,7 @@ class _SteadyEngine(GaussianEngine):
         wiring, now, step = self.wiring, self.clock.now, self.lowered.step
         before, now[DT] = now[DT], step
         wiring.load(settings, Steps(0, lambda: np.array([step])))
-        status = both_noises.bind(wiring.noise)()
+        status = step_noise.bind(wiring.noise)() or row_noise.bind(wiring.noise)()
         for port in (wiring.f, wiring.h):
             port.evaluate(np.zeros((1, self.lowered.n_states)), jacobian=True)
         now[DT] = before

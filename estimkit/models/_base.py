@@ -87,7 +87,8 @@ class ModelSpec:
     noise: Callable[..., Any] | None
     state_space: Space
     angle_measurements: Any
-    substeps: int = 1
+    substeps: int | None = None
+    any_step: bool = False  # whether one long step is known to equal several short ones
     f: Callable[..., Any] | None = None
     h: Callable[..., Any] | None = None
     f_jacobian: Callable[..., Any] | None = None
@@ -126,7 +127,7 @@ def check_errors(errors: Any) -> tuple[SensorError, ...]:
 
 def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
     """The fields of a ModelSpec that Model and LinearModel share."""
-    check_choice("hold", model.hold, ("current", "previous", "linear"))
+    check_choice("hold", model.hold, ("current", "previous", "linear", "smooth"))
     if model.noise is not None and not callable(model.noise):
         raise ValueError(f"noise must be a function noise(Q, x, dt), not {model.noise!r}.")
     n = len(state_names)

@@ -91,7 +91,9 @@ class LinearModel(BaseModel):
             raise ValueError(
                 f"B has shape {B.shape}, but there are {n} states and {shape.n_inputs} inputs."
             )
-        return ModelSpec(**describe_common(self, names), F=F, H=H, B=B)
+        rests = np.zeros((n, n)) if self.continuous else np.eye(n)
+        any_step = B is None and self.noise is None and np.array_equal(F, rests)
+        return ModelSpec(**describe_common(self, names), F=F, H=H, B=B, any_step=any_step)
 
 
 def _as_matrices(name: str, value: Any) -> Any:

@@ -27,14 +27,17 @@ class Model(BaseModel):
     params : dict, optional
         Numbers or arrays by name. Tuners can learn them.
     dt : float, optional
-        The time between rows that have no time stamps, and the time that `Q` is for.
+        The time between rows that have no time stamps, and the time that `Q` is for. A longer
+        gap between stamps is crossed in steps of `dt`.
     continuous : bool, default=False
-        Integrate `f` over each step with the classical Runge-Kutta method.
-    substeps : int, default=1
-        Runge-Kutta steps between rows.
-    hold : {"current", "previous", "linear"}, default="current"
-        Which input drives the step into row k: row k's, row k-1's, or a ramp between them (for
-        a discrete model, their mean). `h` always sees row k's.
+        Integrate `f` over each step.
+    substeps : int, optional
+        A fixed number of Runge-Kutta steps between rows. By default there are as many as keep the
+        error small beside the noise, and an implicit method takes over where the model is stiff.
+    hold : {"current", "previous", "linear", "smooth"}, default="current"
+        Which input drives the step into row k: row k's, row k-1's, a ramp between them, or a
+        spline through all the rows. A discrete model gets the last two at the middle of the
+        step. `h` always sees row k's.
     noise : callable, optional
         ``noise(Q, x, dt)`` gives the covariance that a step adds, so that the filter's `Q` can be
         a few physical numbers. Without it, `Q` is that covariance for a step of `dt`.
@@ -67,7 +70,7 @@ class Model(BaseModel):
     params: Mapping[str, Any] | None = None
     dt: float | None = None
     continuous: bool = False
-    substeps: int = 1
+    substeps: int | None = None
     hold: str = "current"
     noise: Callable[..., Any] | None = None
     angle_states: Sequence[str | int] = ()
@@ -85,7 +88,7 @@ class Model(BaseModel):
                     "For matrices, use LinearModel."
                 )
         common = describe_common(self, name_states(self.states))
-        substeps = check_count("substeps", self.substeps)
-        if substeps != 1 and not self.continuous:
+        substeps = None if self.substeps is None else check_count("substeps", self.substeps)
+        if substeps not in (None, 1) and not self.continuous:
             raise ValueError(f"substeps={substeps} needs continuous=True.")
         return ModelSpec(**common, **functions, substeps=substeps)

@@ -163,6 +163,7 @@ class _Kinematic(BaseModel):
             _state_names(n_dims, order),
             sources,
             F=lambda dt: np.kron(_chain(order, dt), np.eye(n_dims)),
+            any_step=self.noise == "continuous",
         )
 
 

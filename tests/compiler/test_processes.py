@@ -49,8 +49,8 @@ def edit(package, file, old, new):
 
 DIGEST = """
 import sys, estimkit
-from estimkit._kernels.noise import both_noises
-print(both_noises._digest)
+from estimkit._kernels.noise import step_noise
+print(step_noise._digest)
 """
 
 

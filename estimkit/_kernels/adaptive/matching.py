@@ -90,6 +90,7 @@ class Matching(Struct):
     shift: Vector
     residual: Vector
     step_Q: Matrix
+    base_Q: Matrix
     HP: Matrix
 
 
@@ -125,10 +126,15 @@ def add_slopes(c: Matched, added: Array, length: float) -> None:
 
 
 @kernel
-def add_mapped_slopes(c: Matched, noise: Noise, added: Array) -> int:
+def add_mapped_slopes(c: Matched, noise: Noise, added: Array, base: Array) -> int:
     """The slopes of a linear noise function, from one more call for each θ."""
     n, Q = len(added), c.matrix
     copy(added, noise.step_Q)
+    if noise.last_dt < 0.0:  # a gap was crossed in several steps: take the slopes of one long one
+        status = run(noise.noise_function)
+        if status:
+            return status
+    copy(base, noise.step_Q)
     for j in range(len(c.theta)):
         size = 0.0
         for a in range(len(Q)):
@@ -145,7 +151,7 @@ def add_mapped_slopes(c: Matched, noise: Noise, added: Array) -> int:
             return status
         for a in range(n if size > 0.0 else 0):
             for b in range(a + 1):
-                slope = (noise.step_Q[a, b] - added[a, b]) / size
+                slope = (noise.step_Q[a, b] - base[a, b]) / size
                 c.slopes[a * n + b, j] += slope
                 c.explained[a, b] += kept * slope
     copy(noise.step_Q, added)
@@ -160,7 +166,7 @@ def predict_matching(s: Matching) -> int:
     if status or not s.gaussian.moved or not len(c.theta):
         return status
     if c.coupled:
-        status = add_mapped_slopes(c, noise, s.step_Q)
+        status = add_mapped_slopes(c, noise, s.step_Q, s.base_Q)
     else:
         add_slopes(c, noise.step_Q, noise.now[DT] / noise.per if noise.per > 0 else 1.0)
     if s.residual_form:  # its sample is of all the noise since the last one

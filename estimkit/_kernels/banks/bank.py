@@ -46,6 +46,8 @@ class Bank(Struct):
     floor: float
     most_probable: int
     interact: Routine
+    update: Routine
+    kept_z: Vector
 
     log_prior: Vector  # at this row, before its measurement
     log_posterior: Vector
@@ -163,6 +165,17 @@ def update_bank(s: Bank) -> int:
     flag = _member_at(s.members[heaviest(s.log_floored)]).outlier
     s.outlier = flag[0] if len(flag) else 0
     return 0
+
+
+@Stage
+def pass_blank_row(s: Bank) -> int:
+    """Within a gap: the update of a row that has no measurement."""
+    z, kept = s.z, s.kept_z
+    for j in range(len(z)):
+        kept[j], z[j] = z[j], np.nan
+    status = run(s.update)
+    copy_vector(z, kept)
+    return status
 
 
 class Interaction(Struct):

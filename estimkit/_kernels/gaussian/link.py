@@ -39,6 +39,7 @@ class Linearization(Struct):
     shifted: int
     value: Vector
     J: Matrix  # F on the transition, and H on the measurement
+    rule_J: Matrix  # where the rule leaves J, if that is not in J itself
     given: Matrix  # the model's noise: the step's Q, or R
     noise: Matrix  # the same, plus what the rule and the filter's options add
     copies_noise: int
@@ -72,6 +73,8 @@ class Link(Linearization):
 @kernel
 def linearize(link: Link) -> int:
     status = run(link.rule)
+    if len(link.rule_J):
+        copy(link.J, link.rule_J)
     if link.copies_noise:
         copy(link.noise, link.given)
     if link.shifted:

@@ -16,7 +16,7 @@ from estimkit._kernels.linalg import (
     trace,
 )
 from estimkit._kernels.noise import Noise, measurement_noise, process_noise
-from estimkit._kernels.space import minus
+from estimkit._kernels.space import minus, plus
 from estimkit._kernels.status import (
     BAD_MEASUREMENT,
     BAD_TRANSITION,
@@ -26,6 +26,7 @@ from estimkit._kernels.status import (
 )
 from estimkit._kernels.sweep import DT
 from estimkit._kernels.tape import load, save
+from estimkit._kernels.time.crossing import steps_in
 
 SETTLED_WITHIN = 4e-16
 
@@ -43,6 +44,8 @@ class Gaussian(Struct):
     log_likelihood: float
 
     stands_still: int  # whether a step of length zero is skipped
+    model_dt: float  # `cross` takes any step that spans several of these; 0 if none does
+    cross: Routine
     fresh: int  # the state is already at the next row
     moved: int
 
@@ -61,6 +64,24 @@ class Gaussian(Struct):
 @kernel
 def advance(s: Gaussian) -> int:
     """The prediction, without the decisions about whether to make it."""
+    if steps_in(s.now[DT], s.model_dt) == 1:
+        return advance_once(s)
+    return run(s.cross) or run(s.transition.spread)
+
+
+@Stage
+def step_in_gap(s: Gaussian) -> int:
+    """An anchor moves on through the gap, as the model carries it."""
+    status, link = advance_once(s), s.transition
+    if s.anchored:
+        for i in range(len(link.offset)):
+            link.offset[i] = -link.residual[i]
+        plus(link.space, link.about, link.value, link.offset)
+    return status
+
+
+@kernel
+def advance_once(s: Gaussian) -> int:
     link = s.transition
     if link.shifted and not s.anchored:
         copy_vector(link.about, link.x)

@@ -15,6 +15,8 @@ from estimkit._kernels.sampling.normal import log_density, prepare
 from estimkit._kernels.sampling.sampler import Sampler, moves
 from estimkit._kernels.space import minus
 from estimkit._kernels.status import BAD_LIKELIHOOD, NO_LIKELY_PARTICLE
+from estimkit._kernels.sweep import DT
+from estimkit._kernels.time.crossing import steps_in
 
 
 class Particles(Struct):
@@ -225,7 +227,8 @@ def extend_tracks(s: Tracks) -> int:
     run(s.select)
     for i in range(len(s.parents)):
         s.parents[i] = s.particles.ancestors[s.index[s.selected[i]]]
-    if s.n_moves and moves(sampler):
+    # Over several steps there is no density to weigh another parent by.
+    if s.n_moves and moves(sampler) and steps_in(sampler.noise.now[DT], sampler.model_dt) == 1:
         status = _reconsider_parents(s)
         if status:
             return status

@@ -6,12 +6,12 @@ from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Routine, Struct, Vector
 from estimkit._data.types import Array
-from estimkit._kernels.linalg import add, copy_vector, is_finite, remove_mean, scale
-from estimkit._kernels.noise import Noise, measurement_noise, process_noise
+from estimkit._kernels.linalg import add, copy_vector, is_finite, multiply, remove_mean, scale
+from estimkit._kernels.noise import Noise, process_noise
 from estimkit._kernels.sampling.cloud import Cloud, summarize
 from estimkit._kernels.sampling.draws import RandomSource
 from estimkit._kernels.sampling.normal import Normal, draw, mask, prepare
-from estimkit._kernels.space import plus_rows
+from estimkit._kernels.space import mean, plus, plus_rows
 from estimkit._kernels.status import BAD_MEASUREMENT, BAD_TRANSITION
 from estimkit._kernels.sweep import DT
 
@@ -36,6 +36,11 @@ class Sampler(Struct):
     R_at: Routine
     x: Vector
     Q_of_state: int
+    Q_at_mean: int  # whether all the points get the noise of their mean
+    model_dt: float  # a step that spans several of these is crossed in several; 0 if none is
+    cross: Routine  # from x to `crossed`, over all that is left of a gap, with J and its noise
+    crossed: Vector
+    J: Matrix
     R_of_state: int
     start: Normal
     process: Normal
@@ -94,9 +99,27 @@ def factor_Q(s: Sampler) -> int:
     return status
 
 
+@kernel
+def _find_mean_origin(s: Sampler) -> None:
+    """Into x, leaving each origin's deviation in `draws`."""
+    mean(s.prior.space, s.x, s.origins, s.weights, s.draws, s.prior.offset)
+
+
 @Stage
-def find_R(s: Sampler) -> int:
-    return measurement_noise(s.noise)
+def leap(s: Sampler) -> int:
+    """The rest of a long gap, through the model's linearisation about the points' mean."""
+    copy_vector(s.x, s.origins[0])
+    _find_mean_origin(s)
+    status = run(s.cross)
+    if status:
+        return status
+    multiply(s.prior.deviations, s.draws, s.J.T)
+    for i in range(len(s.points)):
+        plus(s.prior.space, s.points[i], s.crossed, s.prior.deviations[i])
+    prepare(s.process, s.noise.step_Q)
+    draw(s.process, s.random, s.draws)
+    _add_draws(s)
+    return 0
 
 
 @Stage
@@ -110,6 +133,8 @@ def move(s: Sampler) -> int:
     share = 1 if s.Q_of_state else len(s.points)
     for i in range(0, len(s.points), share):
         copy_vector(s.x, s.origins[i])
+        if s.Q_at_mean:
+            _find_mean_origin(s)
         status = run(s.Q_at)
         if status:
             return status

@@ -22,6 +22,7 @@ from estimkit._kernels.tape import tape
 from estimkit._runtime.engine import Backward, Clock, Engine
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.forms import Belief, CovarianceForm, Form
+from estimkit._runtime.model import gaps
 from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
 from estimkit.models._lowering.maps import LinearMap
 
@@ -38,12 +39,15 @@ class GaussianEngine(Engine):
         super().__init__(clock)
         self.lowered = lowered = plan.lowered
         self.options = options = plan.options
-        self.wiring = Wiring(lowered, clock.now)
+        self.wiring = Wiring(lowered, clock.now, coarse=clock.coarse)
+        self.crosses = lowered.gaps_matter or (lowered.crosses and options.inflates)
         self._backward: Backward | None = None
         self.screen: outliers.Screen | None = None
         widened = options.inflates or options.outliers is not None
         self._wire_links(plan, widened)
         self._wire_recursion()
+        if self.crosses:
+            self._wire_gaps()
         if plan.diffuse:
             self.state["fresh"] = self.gaussian.view("fresh")
         if widened:
@@ -67,7 +71,13 @@ class GaussianEngine(Engine):
         noise = wiring.connect_noise(posterior["mean"], prior["mean"])
         shifted = options.smoother_iterations > 1
         self.transition = form(
-            wiring.f, (posterior, prior, before), noise.step_Q, plan.rule, shifted, widened
+            wiring.f,
+            (posterior, prior, before),
+            noise.step_Q,
+            plan.rule,
+            shifted,
+            widened,
+            repeats=self.crosses,
         )
         shifted |= options.iterations > 1
         self.measurement = form(
@@ -111,6 +121,18 @@ class GaussianEngine(Engine):
         }
         self.pending["moved"] = s.view("moved")
         self.resets = [(s.view("settled"), _ZERO)]
+
+    def _wire_gaps(self) -> None:
+        s, form = self.gaussian, self.transition
+        s.model_dt = self.wiring.gap_dt = self.lowered.step
+        s.cross = gaps.compose(
+            self.wiring,
+            recursion.step_in_gap.bind(s),
+            zip(form.image.values(), form.source.values(), strict=True),
+            form.link.J,
+            None if form.link.noise is form.link.given else form.link.noise,
+            gaps.MOST_STEPS if self.options.inflates else gaps.step_limit(self.lowered),
+        )
 
     def wire_update(self) -> None:
         """A hook for filters whose update is not the usual one."""

@@ -12,7 +12,7 @@ from estimkit._kernels.gaussian.link import correct
 from estimkit._kernels.gaussian.near_singular import NEGLIGIBLE, NEGLIGIBLE_ROOT, NearSingular
 from estimkit._kernels.linalg import cholesky
 from estimkit._runtime.gaussian.rules import PointRule, bind_rule
-from estimkit._runtime.wiring import Port
+from estimkit._runtime.model.port import Port, repeated
 
 
 class Belief(dict[str, Array]):
@@ -31,7 +31,8 @@ class Belief(dict[str, Array]):
 class Form:
     """A link from `source` to `image`. Conditioning on the image writes to `target`.
 
-    `known` has the entries of J that never change, and NaN elsewhere.
+    `known` has the entries of J that never change, and NaN elsewhere. With `repeats`, J may be
+    the product over several steps.
     """
 
     link_type: type
@@ -47,6 +48,7 @@ class Form:
         shifted: bool,
         widened: bool = False,
         scores: bool = False,
+        repeats: bool = False,
     ) -> None:
         self.source, self.image, self.target = source, image, target = beliefs
         n, m = source.space.n_dims, image.space.n_dims
@@ -73,6 +75,10 @@ class Form:
             **{name: np.zeros(m) for name in ("floor", "inverse_pivots", "residual", "whitened")},
         )
         self.known = bind_rule(port, self.link, rule, None if shifted else source.get("chol_cov"))
+        if repeats:
+            self.known = repeated(self.known)
+            if rule is None:
+                self.link.rule_J, self.link.J = self.link.J, np.zeros((m, n))
         self.link.spread = self._spread(m, n)
 
     def allow_conditioning(self, condition: Routine | None = None) -> None:

@@ -8,7 +8,7 @@ from estimkit._compiler.native.struct import Routine
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian import points
 from estimkit._kernels.gaussian.link import Link
-from estimkit._runtime.wiring import Port
+from estimkit._runtime.model.port import Port
 from estimkit.models._lowering.maps import LinearMap
 
 
@@ -39,7 +39,7 @@ def bind_rule(port: Port, link: Link, rule: PointRule | None, chol: Array | None
     if rule is None:
         link.J = port.J
         link.rule = port.bind(link.about, link.value, jacobian=True, P=link.about_P)
-        return port.source.pattern
+        return port.pattern
     m, n = len(link.S), len(link.P)
     width, link.J = _states_read(port, n), np.zeros((m, n))
     link.rule = _point_rule(port, link, rule.marginal(width), width, chol)

@@ -7,15 +7,16 @@ import numpy as np
 from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
+from estimkit._runtime.model.port import Port
 from estimkit._runtime.start.errors import error_defaults
 from estimkit._runtime.start.scales import channel_roughness, state_variances
-from estimkit._runtime.wiring import Port, Settings, Steps, Wiring, settle_constants
+from estimkit._runtime.wiring import Settings, Steps, Wiring, settle_constants
 
 # The default prior is this many noise deviations wide, or less where the model bends sooner.
 _WIDTHS = 1000.0 / 2.0 ** np.arange(10)
 _BEND = 0.2
 _FIRST_ROWS = 3
-_LARGE = 200  # states; above this, a model's Jacobian is not worth forming for a starting value
+LARGE = 200  # states; above this, a model's Jacobian is not worth forming for a starting value
 
 
 class Starter:
@@ -28,7 +29,7 @@ class Starter:
         self.space, self.n_hidden = plan.spec.state_space, len(plan.hidden_names)
         compact = ("Q", "R") if plan.compact else ()
         self.wiring = Wiring(self.lowered, np.zeros(self.lowered.n_now), compact)
-        self.large = plan.compact and self.n > _LARGE
+        self.large = plan.compact and self.n > LARGE
         self.params = np.nan_to_num(self.lowered.params.values)
         self._roughness: Array | None = None
 

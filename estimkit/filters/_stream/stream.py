@@ -12,6 +12,7 @@ from estimkit._data.table import Table
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._runtime.engine import Clock, Engine
+from estimkit._runtime.model.gaps import warn_of_coarse_steps
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Steps
 from estimkit.filters._stream.lag import remember, smooth_back
@@ -44,6 +45,8 @@ class Stream:
     >>> live.mean
     array([2.])
     """
+
+    _has_warned = False
 
     def __init__(self, estimator: Any, resume: bool, lag: int | None) -> None:
         self._estimator = estimator
@@ -82,6 +85,9 @@ class Stream:
         if status := self._predict(self._predict_on):
             raise self._failure(status)
         self._predicted = True
+        if self._coarse[0] and not self._has_warned:
+            self._has_warned = True
+            warn_of_coarse_steps()
 
     def update(self, z: Any, *, u: Any = None, R: Any = None) -> None:
         """Take in a row of measurements; NaN or None where missing.
@@ -184,7 +190,8 @@ class Stream:
         if self._lag is not None:
             plan.check_live_smoothing()
             engine.backward()
-        self._now, self._z = engine.clock
+        self._now, self._z, coarse = engine.clock
+        self._coarse = coarse.data
         self._z_shape, self._n_inputs = self._z.shape, self._shape.n_inputs
         self._step = self._loaded_step = plan.dt or 1.0
         self._predict, self._predict_on = (
@@ -224,7 +231,7 @@ class Stream:
 
     def _advance_clock(self, u: Array | None, dt: float | None, t: float | None) -> None:
         assert self._shape is not None
-        if not self._shape.stamped and (dt or t is not None) and self._plan.dt is None:
+        if not self._shape.stamped and (t is not None or (dt and dt != self._plan.dt)):
             saved = self._save()
             self._shape = self._shape._replace(stamped=True)
             self._restore(saved)

@@ -16,7 +16,7 @@ class Bodies:
     """A model as functions of (x, now, params).
 
     `functions` has those of "f", "h", "noise", "Q" and "R" that are not stored matrices, and for
-    a continuous model the derivative, "rate". `jacobians` has those that were written by hand.
+    a continuous model "rate" and "trial". `jacobians` has those that were written by hand.
     """
 
     space: Space
@@ -36,6 +36,10 @@ class AddedStates:
     def advance(self, added: Array, now: Array, params: Array) -> Array:
         """These states after the step, less their noise."""
         return added
+
+    def rates(self, params: Array) -> Array:
+        """How fast each of these states decays."""
+        return np.zeros(self.count)
 
     def measure(self, model: Bodies, x: Array, added: Array, now: Array, params: Array) -> Array:
         return model.functions["h"](x, *self.arguments(added, now, params))
@@ -72,8 +76,16 @@ def add_states(model: Bodies, states: AddedStates) -> Bodies:
     functions["h"] = lambda x, now, params: states.measure(model, x[:n], x[n:], now, params)
     if "rate" in own:
         functions["rate"] = lambda x, now, params: np.concatenate(
-            [own["rate"](x, now, params), np.zeros(states.count)]
+            [own["rate"](x, now, params), -states.rates(params) * x[n:]]
         )
+    if "trial" in own:
+
+        def trial(x: Array, now: Array, params: Array) -> Array:
+            moved, error = np.split(own["trial"](x, now, params), 2)
+            added = states.advance(x[n:], now, params)
+            return np.concatenate([moved, added, error, np.zeros(states.count)])
+
+        functions["trial"] = trial
     if "h" in slopes:
         jacobians["h"] = lambda x, now, p: states.gains(x[n:], p) * slopes["h"](x, now, p)
     return Bodies(Space.union(n + states.count, [(model.space, range(n))]), functions, jacobians)

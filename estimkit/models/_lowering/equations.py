@@ -12,8 +12,10 @@ from estimkit._compiler.trace import matrices
 from estimkit._compiler.trace.arrays import plain, traced
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
+from estimkit._kernels.time.window import LEFT, UNTOLD
 from estimkit.models._base import ModelSpec, Shape
 from estimkit.models._lowering.arguments import UserFunction, as_shape
+from estimkit.models._lowering.curves import N_COEFFICIENTS, bulge
 
 Part = Callable[[dict[str, Any], Array], Array]
 
@@ -25,6 +27,9 @@ class Equations:
     ----------
     functions : every user function that was wrapped, by role.
     slots : (name, place in the params vector, stack) for each per-step stack that a body reads.
+    window : the place that says which part of a step is at hand, as `StepWindow` sets it.
+    curves : the place for the inputs' `curves`, with hold="smooth".
+    flows : whether a step is integrated numerically.
     n_params : the length of the params vector so far.
     """
 
@@ -34,6 +39,9 @@ class Equations:
         self.functions: dict[str, UserFunction] = {}
         self.slots: list[tuple[str, slice, Array]] = []
         self.n_params = len(d.params.values)
+        self.window = self.curves = slice(0, 0)
+        self.is_smooth = d.hold == "smooth" and shape.n_inputs > 0
+        self.flows = d.continuous and (d.f is not None or self.is_smooth)
         for role in ("f", "h", "f_jacobian", "h_jacobian", "F", "B", "H"):
             if callable(function := getattr(d, role)):
                 self.wrap(role, function, leading=int(role.islower()))
@@ -52,6 +60,10 @@ class Equations:
         self.n_params += size
         return slice(self.n_params - size, self.n_params)
 
+    def reserve_for_steps(self) -> None:
+        self.window = self.reserve(2)
+        self.curves = self.reserve(self.is_smooth * (1 + N_COEFFICIENTS * self.shape.n_inputs))
+
     def count_channels(self, x: Array) -> int:
         d = self.spec
         if d.h is not None:
@@ -61,15 +73,19 @@ class Equations:
     def at_row(self, now: Array) -> dict[str, Any]:
         return {"t": now[T], "dt": now[DT], "u": now[INPUTS : INPUTS + self.shape.n_inputs]}
 
-    def over_step(self, now: Array, fraction: float | None = None) -> dict[str, Any]:
+    def over_step(self, now: Array, params: Array, fraction: float | None = None) -> dict[str, Any]:
         """The arguments for a whole discrete step, or at a fraction of a continuous one."""
         values, hold = self.at_row(now), self.spec.hold
+        at = 0.5 if fraction is None else fraction
         if hold != "current":
             before = now[INPUTS + self.shape.n_inputs :]
-            weight = 0.0 if hold == "previous" else 0.5 if fraction is None else fraction
-            values["u"] = before + weight * (values["u"] - before)
+            values["u"] = before + (0.0 if hold == "previous" else at) * (values["u"] - before)
+        if self.is_smooth:
+            left = params[self.window][LEFT] + (1.0 - at) * now[DT]
+            values["u"] = values["u"] + bulge(params[self.curves], left)
         if fraction is not None:
             values["t"] = now[T] - (1.0 - fraction) * now[DT]
+            values["dt"] = now[DT] + params[self.window][UNTOLD]
         return values
 
     def _part(self, name: str, shape: tuple[int, int], because: str) -> Part:
@@ -105,81 +121,89 @@ class Equations:
         jacobian = d.h_jacobian and on_row(self._of_state("h_jacobian", shape, both))
         return on_row(self._of_state("h", shape[:1], because)), jacobian
 
-    def transition(self) -> tuple[Body, Body | None]:
-        d, n = self.spec, self.spec.n_states
+    def _derivative(self) -> Callable[..., Array]:
+        """f, or F x + B u: a function of (x, the named values, params)."""
+        d, n, p = self.spec, self.spec.n_states, self.shape.n_inputs
+        if d.f is not None:
+            return self._of_state("f", (n,), f"the model has {n} states")
+        F, B = self._matrices
+
+        def linear(x: Array, values: dict[str, Any], params: Array) -> Array:
+            moved = F(values, params) @ x
+            return moved if B is None or not p else moved + B(values, params) @ values["u"]
+
+        return linear
+
+    @functools.cached_property
+    def _matrices(self) -> tuple[Part, Part | None]:
+        n, p = self.spec.n_states, self.shape.n_inputs
         because = f"the model has {n} states"
-        if d.f is None:
-            return self._linear_transition(because), None
-        f = self._of_state("f", (n,), because)
-        if d.f_jacobian is None:
-            return self._stepping(f), None
-        slope = self._of_state("f_jacobian", (n, n), because)
+        F = self._part("F", (n, n), because)
+        if self.spec.B is None:
+            return F, None
+        return F, self._part("B", (n, p), f"{because} and there are {p} inputs")
+
+    def transition(self) -> dict[str, tuple[Body, Body | None]]:
+        """The bodies of the step, by role, each with its hand-written Jacobian if it has one.
+
+        They are "f", and for a continuous model "rate": the derivative at the end of the step.
+        Where a step is integrated, "f" is one Runge-Kutta step, and "trial" follows that with an
+        estimate of its error.
+        """
+        d, n, f = self.spec, self.spec.n_states, self._derivative()
+        slope = d.f_jacobian and self._of_state("f_jacobian", (n, n), f"the model has {n} states")
+
+        def at(function: Any, fraction: float | None) -> Any:
+            return function and (lambda x, now, p: function(x, self.over_step(now, p, fraction), p))
+
         if not d.continuous:
-            return self._stepping(f), self._stepping(slope)
+            return {"f": (at(f, None), at(slope, None))}
+        rate = (at(f, 1.0), at(slope, 1.0))
+        if not self.flows:
+            return {"f": (self._exact_step, None), "rate": rate}
 
         def variational(y: Array, values: dict[str, Any], params: Array) -> Array:
             """The state's derivative in column 0, and its sensitivity's in the others."""
-            x = y[:, 0]
-            return np.column_stack([f(x, values, params), slope(x, values, params) @ y[:, 1:]])
+            x, A = y[:, 0], slope(y[:, 0], values, params)  # type: ignore[misc]
+            return np.column_stack([f(x, values, params), A @ y[:, 1:]])
 
-        step = self._stepping(variational)
-        return self._stepping(f), lambda x, now, p: step(np.column_stack([x, np.eye(n)]), now, p)[
-            :, 1:
-        ]
+        def sensitivity(x: Array, now: Array, params: Array) -> Array:
+            y = np.column_stack([x, np.eye(n)])
+            return self._runge_kutta(variational, False, y, now, params)[:, 1:]
 
-    def rate(self) -> Body:
-        """A continuous model's derivative, at the end of the step."""
-        d, n, p = self.spec, self.spec.n_states, self.shape.n_inputs
-        because = f"the model has {n} states"
-        if d.f is not None:
-            f = self._of_state("f", (n,), because)
-            return lambda x, now, params: f(x, self.over_step(now, 1.0), params)
-        F, B = self._part("F", (n, n), because), d.B is None or self._part("B", (n, p), because)
-
-        def linear(x: Array, now: Array, params: Array) -> Array:
-            values = self.over_step(now, 1.0)
-            return F(values, params) @ x + (B(values, params) @ values["u"] if callable(B) else 0.0)
-
-        return linear
+        jacobian = slope and sensitivity
+        return {
+            "f": (functools.partial(self._runge_kutta, f, False), jacobian),
+            "trial": (functools.partial(self._runge_kutta, f, True), jacobian),
+            "rate": rate,
+        }
 
     @property
     def step_names_dt(self) -> bool:
         return any("dt" in self.functions[r].names for r in "fFB" if r in self.functions)
 
-    def _stepping(self, f: Callable[..., Array]) -> Body:
-        if not self.spec.continuous:
-            return lambda x, now, params: f(x, self.over_step(now), params)
-        count = self.spec.substeps
+    def _runge_kutta(self, f: Any, with_error: bool, x: Array, now: Array, params: Array) -> Array:
+        """The classical method. Zonneveld's fifth stage gives its distance from one of order 3."""
+        h = now[DT]
+        start, middle, end = (self.over_step(now, params, at) for at in (0.0, 0.5, 1.0))
+        k1 = f(x, start, params)
+        k2 = f(x + k1 * (h / 2), middle, params)
+        k3 = f(x + k2 * (h / 2), middle, params)
+        k4 = f(x + k3 * h, end, params)
+        moved = x + (k1 + 2.0 * (k2 + k3) + k4) * (h / 6)
+        if not with_error:
+            return moved
+        late = x + (5.0 * k1 + 7.0 * k2 + 13.0 * k3 - k4) * (h / 32)
+        k5 = f(late, self.over_step(now, params, 0.75), params)
+        return np.concatenate([moved, (k1 - 3.0 * (k2 + k3 + k4) + 8.0 * k5) * (h * (2 / 3))])
 
-        def runge_kutta(x: Array, now: Array, params: Array) -> Array:
-            step = now[DT] / count
-            for i in range(count):
-                start, middle, end = (self.over_step(now, (i + s) / count) for s in (0, 0.5, 1))
-                k1 = f(x, start, params)
-                k2 = f(x + k1 * (step / 2), middle, params)
-                k3 = f(x + k2 * (step / 2), middle, params)
-                k4 = f(x + k3 * step, end, params)
-                x = x + (k1 + 2.0 * (k2 + k3) + k4) * (step / 6)
-            return x
-
-        return runge_kutta
-
-    def _linear_transition(self, because: str) -> Body:
-        d, n, p = self.spec, self.spec.n_states, self.shape.n_inputs
-        F = self._part("F", (n, n), because)
-        B = None if d.B is None else self._part("B", (n, p), f"{because} and there are {p} inputs")
-
-        def step(x: Array, now: Array, params: Array) -> Array:
-            values = self.over_step(now)
-            if not d.continuous:
-                moved = F(values, params) @ x
-                return moved if B is None else moved + B(values, params) @ values["u"]
-            inputs = np.zeros((n, 0)) if B is None else B(values, params)
-            exponent = generator(F(values, params), inputs, now[DT], d.hold)
-            J, G = split_exponential(_exponential(exponent), n, d.hold)
-            return J @ x if B is None else J @ x + G @ now[INPUTS:]
-
-        return step
+    def _exact_step(self, x: Array, now: Array, params: Array) -> Array:
+        (F, B), n, hold = self._matrices, self.spec.n_states, self.spec.hold
+        values = self.over_step(now, params)
+        inputs = np.zeros((n, 0)) if B is None else B(values, params)
+        exponent = generator(F(values, params), inputs, now[DT], hold)
+        J, G = split_exponential(_exponential(exponent), n, hold)
+        return J @ x if B is None else J @ x + G @ now[INPUTS:]
 
 
 def generator(F: Array, B: Array, dt: Any, hold: str) -> Array:
@@ -207,7 +231,7 @@ def split_exponential(exponential: Array, n: int, hold: str) -> tuple[Array, Arr
 
 def spread_inputs(B: Array, hold: str) -> Array:
     """B's share for this row's inputs and for the previous row's, side by side."""
-    weight = {"current": 1.0, "previous": 0.0, "linear": 0.5}[hold]
+    weight = {"current": 1.0, "previous": 0.0, "linear": 0.5, "smooth": 0.5}[hold]
     return np.concatenate([B * weight, B * (1.0 - weight)], axis=-1)
 
 

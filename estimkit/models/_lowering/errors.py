@@ -169,7 +169,7 @@ class ErrorStates(AddedStates):
 
     def rates(self, params: Array) -> Array:
         """How fast each state forgets: 1 / tau, or 0 for a constant."""
-        rates = np.zeros(self.count)
+        rates = np.zeros(self.count, dtype=params.dtype)
         for term in self.terms:
             if term.drifts and len(term.states):
                 rates[term.states] = np.exp(-params[term.places["log_tau"]])

@@ -30,6 +30,8 @@ class LoweredModel:
     Attributes
     ----------
     f, h : the step and the sensor.
+    rate : a continuous model's derivative, unless that is a stored matrix.
+    trial : a Runge-Kutta step and its error, if steps are integrated. It stands in for f.
     noise, Q_function, R_function : the same for covariances, or None.
     n_states : the model's own states, then its errors', then the free parameters.
     params : the model's parameters, and then the numbers that describe its errors.
@@ -80,6 +82,7 @@ class LoweredModel:
         self.errors = errors = ErrorStates(model.errors, d.params, self.shape)
         self.params = errors.params
         equations.reserve(len(self.params.values) - len(d.params.values))
+        equations.reserve_for_steps()
         self.Q_form = find_form(equations, Q, x)
         self.Q_place = equations.reserve(self.Q_form.size**2 * (d.noise is not None))
         self.factors = {role: equations.reserve(1) for role in "QR" if role in equations.functions}
@@ -95,18 +98,20 @@ class LoweredModel:
         self.Q_size = self.n_states if d.noise is None else self.Q_form.size
         self.n_params = equations.n_params
         self._make_maps(bodies)
+        self.typical_state = np.concatenate(
+            [x, np.zeros(errors.count), self.params.values[self.free]]
+        )
+        self.sight: Any = None  # the runtime's, kept here because it is the same for every run
 
     def _bodies(self, stored: bool) -> Bodies:
         """With `stored`, a step or a sensor that is plain matrices needs no body."""
         d, equations, m = self.spec, self.equations, self.n_channels
         pairs: dict[str, tuple[Body, Body | None]] = {}
-        if not stored or d.F is None or callable(d.F) or callable(d.B):
-            pairs["f"] = equations.transition()
+        if not stored or d.F is None or callable(d.F) or callable(d.B) or equations.is_smooth:
+            pairs.update(equations.transition())
         if not stored or d.H is None or callable(d.H):
             pairs["h"] = equations.measurement(m, self.shape.describe_channels())
         functions = {role: body for role, (body, _) in pairs.items()}
-        if d.continuous and "f" in functions:
-            functions["rate"] = equations.rate()
         if d.noise is not None:
             functions["noise"] = noise_body(equations, self.Q_form, self.Q_place)
         for role, place in self.factors.items():
@@ -116,8 +121,15 @@ class LoweredModel:
 
     def _make_maps(self, bodies: Bodies) -> None:
         d, functions, jacobians = self.spec, bodies.functions, bodies.jacobians
-        self.f: LinearMap | TracedMap = (
-            self._traced("f" if d.f else "F", functions["f"], bodies.space, jacobians.get("f"))
+        role, size = "f" if d.f else "F", bodies.space.size
+        self.rate, self.trial = (
+            self._traced(role, functions[name], Space(count), jacobians.get(name))
+            if name in functions
+            else None
+            for name, count in (("rate", size), ("trial", 2 * size))
+        )
+        self.f: LinearMap | TracedMap = self.trial or (
+            self._traced(role, functions["f"], bodies.space, jacobians.get("f"))
             if "f" in functions
             else LinearMap("F", d.F, d.B, self.n_now, d.hold, d.continuous)
         )
@@ -149,6 +161,7 @@ class LoweredModel:
         now, params = np.ones(self.n_now), np.ones(self.n_params)
         now[DT] = self.step
         params[: len(self.params.values)] = np.nan_to_num(self.params.values)
+        params[self.equations.window] = 0.0
         n_in = self.state_space.size
         definition = Definition(body, n_in, space.size, now, params, jacobian, space)
         functions = self.equations.functions
@@ -162,7 +175,51 @@ class LoweredModel:
     @cached_property
     def noise_varies(self) -> bool:
         """Whether a function makes the step's noise depend on more than its length."""
+        if self.integrates_noise and not (self.rate or self.f).is_steady(slope=True):
+            return True
         return any(not each.is_steady() for each in (self.noise, self.Q_function) if each)
+
+    @cached_property
+    def integrates_noise(self) -> bool:
+        """Whether Q is the intensity of white noise, which the dynamics carry through a step."""
+        d = self.spec
+        plain = d.noise is None and not self.Q_names_dt and not d.any_step
+        return plain and d.continuous and d.dt is None
+
+    @cached_property
+    def crosses(self) -> bool:
+        """Whether a long gap between stamps is several steps. A stack gives each row's step."""
+        return self.shape.stamped and self.spec.dt is not None and not self._steps_are_given
+
+    @cached_property
+    def gaps_matter(self) -> bool:
+        """Whether crossing in several steps would give other than one long step does."""
+        return self.crosses and not (self.spec.any_step and self.Q_function is None)
+
+    @cached_property
+    def ignores_stamps(self) -> bool:
+        """Whether the state moves by one step of its own, whatever the time that has passed."""
+        d, functions = self.spec, self.equations.functions
+        timed = any({"t", "dt"} & set(functions[r].names) for r in "fFB" if r in functions)
+        if not self.shape.stamped or d.continuous or d.any_step or timed or self._steps_are_given:
+            return False
+        n = d.n_states
+        return not np.array_equal(self.f.pattern[:n, :n], np.eye(n))
+
+    @property
+    def _steps_are_given(self) -> bool:
+        return bool(self.stacks.keys() & {"F", "B"})
+
+    @cached_property
+    def step_reads_time(self) -> bool:
+        functions = self.equations.functions
+        return any("t" in functions[r].names for r in "fFB" if r in functions)
+
+    @cached_property
+    def steps_repeat(self) -> bool:
+        """Whether every step within a gap is the same linear map."""
+        ramps = self.shape.n_inputs and self.spec.hold in ("linear", "smooth")
+        return not (ramps or self.step_reads_time or self.noise_varies) and self.f.is_linear()
 
     @cached_property
     def maps(self) -> list[LinearMap | TracedMap]:
@@ -185,7 +242,7 @@ class LoweredModel:
     @property
     def stands_still(self) -> bool:
         """Whether a step of length zero is skipped. It is, unless a stack spells the step out."""
-        return self.spec.continuous or not self.stacks.keys() & {"F", "B"}
+        return self.spec.continuous or not self._steps_are_given
 
     def is_linear(self) -> bool:
         return self.f.is_linear() and self.h.is_linear()

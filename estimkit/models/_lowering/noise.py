@@ -85,7 +85,7 @@ def noise_body(equations: Equations, form: QForm, place: slice) -> Body:
 
     def body(x: Array, now: Array, params: Array) -> Array:
         Q = form.convert(params[place].reshape(form.size, form.size))
-        values = {**equations.over_step(now), "x": x}
+        values = {**equations.over_step(now, params), "x": x}
         result = noise((Q, x, values["dt"])[: noise.leading], values, params)
         return as_shape("noise", result, (n, n), f"the model has {n} states")
 
@@ -94,10 +94,10 @@ def noise_body(equations: Equations, form: QForm, place: slice) -> Body:
 
 def covariance_body(equations: Equations, function: UserFunction, size: int, factor: slice) -> Body:
     """A Q or R that is a function. It may return a scalar, a diagonal or a matrix."""
-    arguments = equations.over_step if function.role == "Q" else equations.at_row
 
     def body(x: Array, now: Array, params: Array) -> Array:
-        result = function((), {**arguments(now), "x": x}, params) * params[factor.start]
+        values = equations.at_row(now) if function.role == "R" else equations.over_step(now, params)
+        result = function((), {**values, "x": x}, params) * params[factor.start]
         if np.shape(result) in ((), (size,)):
             return np.eye(size) * result
         if result.shape != (size, size):

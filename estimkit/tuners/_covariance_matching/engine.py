@@ -58,6 +58,7 @@ class MatchingEngine(Engine):
             shift=np.zeros(n),
             residual=np.zeros(m),
             step_Q=np.zeros((n, n)),
+            base_Q=np.zeros((n, n)),
             HP=np.zeros((m, n)),
         )
         if "outlier" in engine.outputs:
@@ -82,7 +83,9 @@ class MatchingEngine(Engine):
             return matching.Matched()
         structure, dial = options.structures[role], self.dials[role]
         p, k = structure.size, len(dial.matrix)
-        coupled = role == "Q" and self.engine.lowered.noise is not None and not structure.scaled
+        lowered = self.engine.lowered
+        mapped = lowered.noise is not None or lowered.integrates_noise
+        coupled = role == "Q" and mapped and not structure.scaled
         size = p + (p * p if coupled else p)
         c = matching.Matched(
             start=structure.thetas(structure.start),

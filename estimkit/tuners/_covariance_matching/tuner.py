@@ -11,8 +11,9 @@ from estimkit._data.checks import check_choice, check_count, check_number
 from estimkit._data.rows import Rows
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.gaussian.plan import GaussianPlan
+from estimkit._runtime.model.port import Port
 from estimkit._runtime.problem import Pass, Problem
-from estimkit._runtime.wiring import Port, Wiring
+from estimkit._runtime.wiring import Wiring
 from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.filters._combined import CombinedKalmanFilter

@@ -7,13 +7,16 @@ import numpy as np
 from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.model.gaps import step_counts
 from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.wiring import Settings
 
 
 def scales_Q(problem: GaussianProblem) -> bool:
     """Whether each step's covariance is simply Q, in proportion to the step's length."""
-    return problem.plan.lowered.noise is None
+    lowered = problem.plan.lowered
+    crosses = lowered.gaps_matter and step_counts(problem.step_lengths(), lowered.step).max() > 1
+    return lowered.noise is None and not (lowered.integrates_noise or crosses)
 
 
 def step_shares(

@@ -18,7 +18,6 @@ from estimkit._runtime.problem import Problem
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import RowValues, Settings, Steps
 from estimkit.models._base import Shape
-from estimkit.models._lowering.maps import LinearMap
 from estimkit.tuners._adaptive import Dial, WrappingPlan
 from estimkit.tuners._oae.channels import channel_states, channel_variances
 
@@ -100,7 +99,7 @@ class _Windowed:
     def __init__(self, plan: WindowPlan, i: int, clock: Clock, q: Array) -> None:
         m, options = plan.inner.lowered.n_channels, plan.options
         width, candidates = 2 * options.delta + 1, options.candidates[i]
-        self.engine = engine = plan.inner.build(Clock(clock.now, np.zeros(m)))
+        self.engine = engine = plan.inner.build(clock._replace(z=np.zeros(m)))
         self.dial = Dial(engine, "Q")
         self.rings: dict[str, Array] = {}
         fitted = np.zeros(m)
@@ -134,14 +133,10 @@ class _Windowed:
 
     def _row_buffers(self, inner: GaussianPlan, engine: GaussianEngine) -> list[Array]:
         wiring = engine.wiring
-        buffers = [*engine.clock, wiring.noise.R]
-        buffers += [wiring.params[place] for _, place, _ in inner.lowered.equations.slots]
+        buffers = [engine.clock.now, engine.clock.z, wiring.noise.R]
         if isinstance(inner.Q, np.ndarray) and inner.Q.ndim == 3:
             buffers.append(self.dial.base)
-        for port in (wiring.f, wiring.h):
-            if isinstance(port.source, LinearMap) and not port.source.is_constant:
-                buffers += [each for each in (port.J, port.G) if each.size]
-        return buffers
+        return buffers + wiring.row_buffers()
 
     def _ring(self, name: str, buffers: Iterable[Array], size: int) -> Array:
         pairs = [(each, np.zeros((size, *each.shape), dtype=each.dtype)) for each in buffers]

@@ -1,0 +1,1 @@
+"""What happens between two rows: integration, its noise, and gaps of several steps."""
