@@ -91,8 +91,7 @@ class Problem(Generic[PlanType]):
         wanted = [*keep, *(parts[name] for name in keep if name in parts)] if parts else keep
         job = Problem._run_forward
         result = self._spread(job, settings or self.settings, n_jobs, wanted, keep_end, prepare)
-        if result.coarse and settings is None:  # a tuner's trials are not the user's concern
-            warn_of_coarse_steps()
+        self._caution(result, settings)
         for name in parts.keys() & keep:
             infinite = result.rows.pop(parts[name])
             result.rows[name][infinite != 0] = np.copysign(np.inf, infinite[infinite != 0])
@@ -112,9 +111,13 @@ class Problem(Generic[PlanType]):
     ) -> Pass:
         """Filter and smooth, recording outputs of either. `series` has the smoothed start."""
         result = self.plan.smooth(self, settings or self.settings, keep, lag, n_jobs)
-        if result.coarse and settings is None:
-            warn_of_coarse_steps()
+        self._caution(result, settings)
         return result
+
+    def _caution(self, result: Pass, settings: Any) -> None:
+        """Only with the filter's own settings: a tuner's trials are not the user's concern."""
+        if result.coarse and (settings is None or settings is self.settings):
+            warn_of_coarse_steps()
 
     def smooth_once(
         self,

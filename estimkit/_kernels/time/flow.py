@@ -173,10 +173,13 @@ def _accept(s: Flow, start: float, length: float) -> int:
     if not s.adds_noise:
         return 0
     status = _find_A(s, start, length)
-    scale(s.noise.A, s.A_before, 0.5)
-    add(s.noise.A, s.stiff.A, 0.5)
+    # The more a substep forgets, the less the system at its start matters.
+    dt = length * s.window.whole[DT]
+    share = 1.0 / (2.0 + max(-trace(s.stiff.A) * dt, 0.0) * (2 / 3))
+    scale(s.noise.A, s.A_before, share)
+    add(s.noise.A, s.stiff.A, 1.0 - share)
     copy(s.A_before, s.stiff.A)
-    add_step_noise(s.noise, length * s.window.whole[DT], start == 0.0)
+    add_step_noise(s.noise, dt, start == 0.0)
     return status
 
 
