@@ -80,7 +80,7 @@ def simulate_rows(
             (buffer, rng.standard_normal((rows.n_rows, len(buffer)))) for buffer in (s.w, s.v)
         ]
         if lowered.gaps_matter:
-            s.noisy, s.random.position = 1, copy.deepcopy(rng).integers(2**63)
+            s.noisy, s.random.position = 1, int(copy.deepcopy(rng).integers(2**63))
     states, measurements = np.empty((rows.n_rows, n)), np.empty(rows.z.shape)
     sweep = problem.new_sweep(engine, tables)
     sweep.series_in = tape([(s.x, starts)])

@@ -61,7 +61,7 @@ class Steps(NamedTuple):
         """With `dt`, those of each of the steps that cross a row's gap."""
 
         def make() -> tuple[Array, Array]:
-            lengths = self.dt() if source.continuous else None
+            lengths: Any = self.dt() if source.continuous else None
             if source.continuous and dt:
                 lengths = lengths / gaps.step_counts(lengths, dt)
             return source.matrices(lengths, self.rows)
