@@ -98,7 +98,9 @@ def test_continuous_time_on_irregular_and_repeated_stamps(form, hold):
         drive[k] = signal.lsim((S.F, B, S.H, np.zeros((2, 2))), ends[hold], [0, GAPS[k]])[2][1]
     F = linalg.expm(GAPS[:, None, None] * S.F)
     tol = 1e-6 if form == "functions" else 1e-9
-    assert_solves(model, F, Q=GAPS[:, None, None] * S.Q, drive=drive, tol=tol, u=U, t=T)
+    steady = linalg.solve_continuous_lyapunov(S.F, -S.Q)
+    Q = steady - F @ steady @ F.swapaxes(1, 2)
+    assert_solves(model, F, Q=Q, drive=drive, tol=tol, u=U, t=T)
 
 
 def test_runge_kutta_is_of_fourth_order_in_a_time_varying_field():
@@ -123,6 +125,7 @@ def test_Q_is_for_a_step_of_dt_and_the_first_step_is_that_long():
     assert_solves(model, linalg.expm(gaps * S.F), Q=gaps / 0.5 * S.Q, t=T)
 
 
+@pytest.mark.filterwarnings("ignore:The steps between the time stamps are uneven")
 def test_a_repeated_stamp_makes_no_step_in_a_discrete_model():
     F = np.where(GAPS[:, None, None] > 0, S.F, np.eye(3))
     assert_solves(S.model, F, Q=GAPS[:, None, None] * S.Q, t=T)
