@@ -103,8 +103,3 @@ def stamps_of_index(index: Any) -> Array | None:
             "pandas.to_datetime, or drop them with reset_index(drop=True)."
         )
     return None
-
-
-def seconds_since(stamps: Array, origins: Array) -> Array:
-    """Subtracting in integers first keeps nanoseconds exact however late the date."""
-    return (stamps - origins) / np.timedelta64(1, "s")

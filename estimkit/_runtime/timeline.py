@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.rows import Rows
-from estimkit._data.times import seconds_since
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
 
@@ -61,7 +60,7 @@ def first_rows(rows: Rows, dt: float | None, end: End | None) -> Array:
     if not end.stamped or kinds[0] != kinds[1]:
         raise ValueError('start="fitted" needs the same kind of time stamps that fit was given.')
     if rows.origins is not None and end.origins is not None:
-        first[:, T] += seconds_since(rows.origins, end.origins)
+        first[:, T] += rows.unit.elapsed(rows.origins, end.origins, rows.zone)
     gap = first[:, T] - end.now[:, T]
     first[:, DT] = np.where(np.abs(gap) > 1e-15 * np.abs(first[:, T]), gap, 0.0)
     if (late := first[:, DT] < 0).any():

@@ -10,9 +10,11 @@ from estimkit.models._motion import (
     CoordinatedTurn,
     RandomWalk,
 )
+from estimkit.models._parts import ARMA, Regression, Seasonal, Sum, Trend
 from estimkit.models._sensors import PositionSensor, RadarSensor, polar_to_cartesian
 
 __all__ = [
+    "ARMA",
     "Bias",
     "ConstantAcceleration",
     "ConstantVelocity",
@@ -24,7 +26,11 @@ __all__ = [
     "PositionSensor",
     "RadarSensor",
     "RandomWalk",
+    "Regression",
     "Scale",
+    "Seasonal",
+    "Sum",
+    "Trend",
     "geodetic_to_local",
     "local_to_geodetic",
     "polar_to_cartesian",

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn.base import clone
 
-from estimkit._data.checks import as_finite, check_choice, check_flag, check_number, listing
+from estimkit._data.calendar import read_step
+from estimkit._data.checks import as_finite, check_choice, check_flag, listing
+from estimkit._data.limits import require_room
 from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit.models._component import Component
@@ -25,6 +27,7 @@ class Shape(NamedTuple):
     stamped: bool = False
     channel_names: tuple[str, ...] | None = None
     input_names: tuple[str, ...] | None = None
+    seconds: float | None = None  # in one unit of time, if dates have told it
 
     def describe_channels(self) -> str:
         names = f" ({listing(self.channel_names)})" if self.channel_names else ""
@@ -97,6 +100,8 @@ class ModelSpec:
     B: Any = None
     H: Any = None
     noise_size: int | None = None  # the size of the matrix that `noise` takes, if it is known
+    noise_names: tuple[str, ...] | None = None  # of the entries of Q, if they have any
+    stationary: tuple[int, ...] = ()  # the states that start from their stationary distribution
 
     @property
     def n_states(self) -> int:
@@ -134,7 +139,7 @@ def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
     return {
         "state_names": state_names,
         "params": Params(model.params),
-        "dt": None if model.dt is None else check_number("dt", model.dt, 0, ends="(]"),
+        "dt": None if model.dt is None else read_step("dt", model.dt)[0],
         "continuous": check_flag("continuous", model.continuous),
         "hold": model.hold,
         "noise": model.noise,
@@ -145,6 +150,7 @@ def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
 
 def name_states(states: Any) -> tuple[str, ...]:
     if isinstance(states, Integral) and not isinstance(states, bool) and int(states) > 0:
+        require_room(100 * int(states), f"A model of {int(states):,} states", "Use fewer")
         return tuple(f"x{i}" for i in range(int(states)))
     if np.ndim(states) != 1 or not len(states) or not all(isinstance(s, str) for s in states):
         raise ValueError(f"states must be a positive count or a list of names, not {states!r}.")

@@ -6,9 +6,10 @@ from sklearn.base import BaseEstimator
 
 from estimkit._data.calendar import SECOND, Unit, is_duration, read_step
 from estimkit._data.pickling import PicklesFunctions
+from estimkit._data.reprs import Readable
 
 
-class Component(PicklesFunctions, BaseEstimator):
+class Component(PicklesFunctions, Readable, BaseEstimator):
     """Has `get_params` and `set_params`, clones and pickles."""
 
     def _time_unit(self) -> Unit | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from estimkit._data.calendar import Step, read_step
 from estimkit._data.checks import as_finite
 from estimkit.models._base import (
     BaseModel,
@@ -55,7 +56,7 @@ class LinearModel(BaseModel):
     B: Any = None
     _: KW_ONLY
     states: int | Sequence[str] | None = None
-    dt: float | None = None
+    dt: Step | None = None
     continuous: bool = False
     params: Mapping[str, Any] | None = None
     hold: str = "current"
@@ -71,7 +72,8 @@ class LinearModel(BaseModel):
         elif not (callable(F) and callable(H)):
             states = (H if callable(F) else F).shape[-1]
         else:
-            function = UserFunction("F", F, Params(self.params), shape, self.dt, leading=0)
+            dt = None if self.dt is None else read_step("dt", self.dt)[0]
+            function = UserFunction("F", F, Params(self.params), shape, dt, leading=0)
             states = len(np.atleast_2d(function.try_out()))
         names = name_states(states)
         n = len(names)

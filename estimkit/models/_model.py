@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from estimkit._data.calendar import Step
 from estimkit._data.checks import check_count
 from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_common, name_states
 from estimkit.models._errors import SensorError
@@ -26,9 +27,10 @@ class Model(BaseModel):
         The number of states, or their names.
     params : dict, optional
         Numbers or arrays by name. Tuners can learn them.
-    dt : float, optional
+    dt : float, str or timedelta, optional
         The time between rows that have no time stamps, and the time that `Q` is for. A longer
-        gap between stamps is crossed in steps of `dt`.
+        gap between stamps is crossed in steps of `dt`. A duration, such as "100ms" or "1D", is in
+        seconds. With a step of the calendar, such as "B" or "MS", dates count in those steps.
     continuous : bool, default=False
         Integrate `f` over each step.
     substeps : int, optional
@@ -37,7 +39,7 @@ class Model(BaseModel):
     hold : {"current", "previous", "linear", "smooth"}, default="current"
         Which input drives the step into row k: row k's, row k-1's, a ramp between them, or a
         spline through all the rows. A discrete model gets the last two at the middle of the
-        step. `h` always sees row k's.
+        step. `h` always sees row k's. An input that is NaN is filled by the same rule.
     noise : callable, optional
         ``noise(Q, x, dt)`` gives the covariance that a step adds, so that the filter's `Q` can be
         a few physical numbers. Without it, `Q` is that covariance for a step of `dt`.
@@ -68,7 +70,7 @@ class Model(BaseModel):
     states: int | Sequence[str]
     _: KW_ONLY
     params: Mapping[str, Any] | None = None
-    dt: float | None = None
+    dt: Step | None = None
     continuous: bool = False
     substeps: int | None = None
     hold: str = "current"

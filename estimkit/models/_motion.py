@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from estimkit._data.calendar import Step
 from estimkit._data.checks import check_choice, check_count
+from estimkit._data.limits import require_room
 from estimkit._data.types import Array
 from estimkit.models._base import BaseModel, ModelSpec, Shape
 from estimkit.models._errors import SensorError
@@ -27,7 +29,7 @@ class RandomWalk(BaseModel):
     ----------
     n_dims : int, optional
         The number of channels. The default takes it from the data.
-    dt : float, optional
+    dt : float, str or timedelta, optional
         As for `Model`.
     angle_states : list of str or int, default=()
         The channels that are angles in radians.
@@ -46,7 +48,7 @@ class RandomWalk(BaseModel):
 
     n_dims: int | None = None
     _: KW_ONLY
-    dt: float | None = None
+    dt: Step | None = None
     angle_states: Sequence[str | int] = ()
     errors: Sequence[SensorError] = ()
 
@@ -54,6 +56,7 @@ class RandomWalk(BaseModel):
         n = (shape.n_channels or 1) if self.n_dims is None else check_count("n_dims", self.n_dims)
         if shape.n_channels not in (None, n):
             raise ValueError(f"n_dims is {n}, but {shape.describe_channels()}.")
+        require_room(4 * n * n, f"A RandomWalk of {n:,} states", "Use fewer")
         spec = LinearModel(
             np.eye(n),
             np.eye(n),
@@ -138,7 +141,7 @@ def _with_sensors(
 class _Kinematic(BaseModel):
     n_dims: int | None = None
     _: KW_ONLY
-    dt: float | None = None
+    dt: Step | None = None
     sensor: Sensor | Sequence[Sensor] | None = None
     noise: str | None = "continuous"
     errors: Sequence[SensorError] = ()
@@ -155,6 +158,7 @@ class _Kinematic(BaseModel):
                 f"Give {type(self).__name__} its n_dims, which its sensor leaves open."
             )
         order = self._order
+        require_room(24 * (order * n_dims) ** 2, f"A model in {n_dims:,} dimensions", "Use fewer")
         sources = [(axis, order - level) for level in range(order) for axis in range(n_dims)]
         return _with_sensors(
             self,
@@ -174,7 +178,7 @@ class ConstantVelocity(_Kinematic):
     ----------
     n_dims : int, optional
         The default is one dimension for each column of X, when positions are measured.
-    dt : float, optional
+    dt : float, str or timedelta, optional
         The time between rows that have no time stamps. The default is 1.
     sensor : PositionSensor, RadarSensor or a list of them, optional
         The default measures the position. A list gives each sensor's channels in turn.
@@ -259,7 +263,7 @@ class CoordinatedTurn(BaseModel):
     >>> tracker = ek.UnscentedKalmanFilter(model, Q=[0.1, 0.1, 1e-3], R=1.0)
     """
 
-    dt: float | None = None
+    dt: Step | None = None
     sensor: Sensor | Sequence[Sensor] | None = None
     noise: str | None = "continuous"
     errors: Sequence[SensorError] = ()

@@ -9,9 +9,24 @@ from sklearn.utils.validation import check_is_fitted
 
 from estimkit._data.checks import listing
 from estimkit._data.types import Array
-from estimkit.plotting._axes import panels
+from estimkit.plotting._axes import legend_above, panels
 
-_COUNTING_COSTS = ("J1", "J2", "J3", "J6", "J7", "J8")  # each tends to a number of entries
+# Each tends to a number of channels or of states.
+_COUNTING_COSTS = {
+    "J1": "innovation",
+    "J2": "filtered residue",
+    "J3": "smoothed residue",
+    "J6": "state noise, EM",
+    "J7": "state noise, DSDT",
+    "J8": "state noise, Myers-Tapley",
+}
+_AXIS_LABELS = {
+    "log_likelihood": "log-likelihood",
+    "params_std": "standard errors of params",
+    "costs": "normalised squares, ideally\nthe number of channels or states",
+    "J4": "J4: squared distance to\nthe noise-free trajectory",
+    "J5": "J5: J1 + log det S",
+}
 
 
 def _entries(by_name: Mapping[str, Array]) -> dict[str, Array]:
@@ -34,7 +49,7 @@ def _curves(history: Mapping[str, Any]) -> dict[str, dict[str, Array]]:
     for name in ("params", "params_std"):
         if history.get(name):
             curves[name] = _entries(history[name])
-    if costs := {name: history[name] for name in _COUNTING_COSTS if name in history}:
+    if costs := {f"{k}: {v}": history[k] for k, v in _COUNTING_COSTS.items() if k in history}:
         curves["costs"] = costs
     return {**curves, **{name: {name: history[name]} for name in ("J4", "J5") if name in history}}
 
@@ -97,10 +112,10 @@ class ConvergenceDisplay:
             is_size = name in ("Q", "R", "params_std", "costs", "J4")
             if is_size and len(sizes) and sizes.max() > 20 * sizes.min():
                 axes.set_yscale("log", nonpositive="mask")
-            axes.set(xlabel="pass", ylabel=name.replace("_", " "))
+            axes.set(xlabel="pass", ylabel=_AXIS_LABELS.get(name, name))
             axes.xaxis.get_major_locator().set_params(integer=True)
             if name not in curves[name]:
-                axes.legend(fontsize="x-small", ncols=1 + (len(curves[name]) > 3))
+                legend_above(axes, n_columns=2 if name == "costs" else 3)
         return self
 
     @classmethod

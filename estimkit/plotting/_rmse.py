@@ -10,7 +10,7 @@ from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.metrics import cramer_rao_bound, rmse_over_time
 from estimkit.metrics._runs import mean_by_step, problem_of
-from estimkit.plotting._axes import choose_states, panels
+from estimkit.plotting._axes import choose_states, label, legend_above, panels
 
 
 @dataclass(eq=False, repr=False)
@@ -65,8 +65,8 @@ class RMSEDisplay:
                     time, self.bound[:, i], "k--", label="Cramér-Rao bound", zorder=3
                 )
             axes.set_xlabel("row" if self.time is None else "time")
-            axes.set_ylabel(f"RMSE of {self.state_names[i]}")
-        self.axes_[0].legend(fontsize="small")
+            label(axes, f"RMSE of {self.state_names[i]}")
+        legend_above(self.axes_[0], n_columns=2)
         return self
 
     @classmethod

@@ -9,7 +9,7 @@ import numpy as np
 from estimkit._data.checks import check_count
 from estimkit._data.types import Array
 from estimkit.metrics._scorers import predictions_of
-from estimkit.plotting._axes import panels
+from estimkit.plotting._axes import label, legend_above, panels, times_of
 
 
 @dataclass(eq=False, repr=False)
@@ -70,11 +70,11 @@ class SimulationDisplay:
                 label=None if again else "measured",
                 zorder=1,
             )
-            label = name if self.rmse is None else f"{name}, RMSE {self.rmse[j]:.3g}"
-            self.lines_ += axes.plot(time, self.simulated[:, j], **{"label": label, **line_kwargs})
+            text = name if self.rmse is None else f"{name}, RMSE {self.rmse[j]:.3g}"
+            self.lines_ += axes.plot(time, self.simulated[:, j], **{"label": text, **line_kwargs})
             axes.set_xlabel("row" if self.time is None else "time")
-            axes.set_ylabel(self.channel_names[j])
-            axes.legend(fontsize="small", loc="upper right")
+            label(axes, self.channel_names[j], time)
+            legend_above(axes, n_columns=2)
         return self
 
     @classmethod
@@ -100,7 +100,7 @@ class SimulationDisplay:
         span = rows.span(series)
         names = rows.channel_names or [f"z{j}" for j in range(rows.n_channels)]
         rmse = np.sqrt(np.ma.masked_invalid(errors[span] ** 2).mean(axis=0).filled(np.nan))
-        time = None if rows.t is None else rows.t[span].copy()
+        time = times_of(rows.detached(), series)
         plot_kwargs.setdefault("name", "simulated" if steps is None else f"{steps} ahead")
         display = cls(rows.z[span].copy(), predicted[span], names, time=time, rmse=rmse)
         return display.plot(**plot_kwargs)

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from estimkit._data.pickling import PicklesFunctions
+from estimkit._data.reprs import Readable
 from estimkit._data.rows import Rows
 from estimkit._runtime.engine import shape_of
 from estimkit.filters._base.access import Access, is_tuner
@@ -46,7 +47,7 @@ def _of_tuned_filter(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @dataclass(eq=False, repr=False)
-class BaseTuner(PicklesFunctions, MetaEstimatorMixin, TransformerMixin, BaseEstimator):
+class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     """A subclass gives `_tune`, and says in `_works_on` which filters its mathematics holds for."""
 
     estimator: Any = None

@@ -16,6 +16,7 @@ from estimkit._data.checks import check_choice, check_count, listing
 from estimkit._data.parallel import workers
 from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.read import Roles, Seen, read_rows
+from estimkit._data.reprs import Readable
 from estimkit._data.rows import Rows
 from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
@@ -52,7 +53,7 @@ def all_or_nothing(estimator: Any) -> Iterator[None]:
         raise
 
 
-class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimator):
+class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, BaseEstimator):
     """A subclass makes a Plan, and says how it reads X and where it starts."""
 
     _eager_outputs: tuple[str, ...] = ("mean", "cov")  # the others wait until they are read
@@ -175,7 +176,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, TransformerMixin, BaseEstimat
         return rows
 
     def _problem_of(self, rows: Rows, resume: bool = False) -> Problem:
-        plan = self._plan(shape_of(rows))
+        plan = self._plan(shape_of(rows)._replace(seconds=rows.seconds))
         check_size(self, rows.n_channels, len(plan.state_names), rows.n_rows)
         return Problem(plan, rows, self._end_ if resume else None)
 

@@ -106,6 +106,7 @@ def load_settings(path: str | os.PathLike[str], estimator: Any) -> Any:
         check_size(estimator, data["n_channels"])
         require_room(100 * shape.n_inputs, "A filter with so many inputs", "Use fewer")
         timing = Timing(data["dates"], data["step"], _unit_from(data["unit"]))
+        shape = shape._replace(seconds=timing.unit.seconds if timing.dated else None)
         _check_calendar(estimator._time_unit(anew=True), timing)
         _check_columns(estimator, shape)
         loaded = _with_record(estimator, document["filter"], shape)
@@ -247,7 +248,7 @@ def _with_record(estimator: Any, record: Record, shape: Shape) -> Any:
         loaded.model = RandomWalk()
     if record["errors"] is not None and loaded.model is not None:
         loaded.model.errors = tuple(map(_error_from, record["errors"]))
-    if record["hold"] is not None and hasattr(loaded.model, "hold"):
+    if record["hold"] is not None and getattr(loaded.model, "hold", None):
         loaded.model.hold = record["hold"]
     if record["outliers"] and getattr(loaded, "outliers", "") is None:
         loaded.set_params(**record["outliers"])
