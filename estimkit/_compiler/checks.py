@@ -1,5 +1,6 @@
 """Comparing machine code with the Python function, and its Jacobian with its own values."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from estimkit._compiler.call import Call, Definition
 from estimkit._compiler.emit.llvm import MachineCode
 from estimkit._compiler.native.struct import Routine
 from estimkit._data.types import Array
+
+_SLOW = 0.05  # seconds; a function that takes longer in Python is compared at one point only
 
 
 def probes(n: int) -> Array:
@@ -34,6 +37,7 @@ class Point:
         self._routine = Routine(code, self._call)
         self.value = self._at(self._x[None])[0]
         self._J = self._call.J.copy()
+        self.is_slow = False
 
     def _at(self, states: Array) -> Array:
         self._call.x, self._call.out = states, np.empty((len(states), self._n_out))
@@ -48,7 +52,9 @@ class Point:
         call, value = self._call, self.value
         with np.errstate(all="ignore"):
             try:
+                began = time.thread_time()
                 expected = np.asarray(self._body(self._x, call.now, call.params), np.float64)
+                self.is_slow = time.thread_time() - began > _SLOW
             except (Exception, SystemExit):
                 return may_raise or not np.isfinite(value).all()
             error = np.abs(value - expected)
@@ -69,6 +75,8 @@ class Point:
     def stepped(self) -> frozenset[int]:
         """The entries of x in which fine steps add up to a slope that the Jacobian lacks."""
         x, found = self._x, []
+        if not np.isfinite(self.value).all():
+            return frozenset()
         with np.errstate(all="ignore"):
             sizes = np.maximum(np.abs(x), 1.0)
             steps = np.diag(1e-4 * sizes)

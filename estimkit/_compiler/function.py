@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -18,7 +19,7 @@ from estimkit._compiler.native.struct import Routine
 from estimkit._compiler.program import Program
 from estimkit._compiler.trace import derivatives
 from estimkit._compiler.trace.arrays import TracedArray, plain
-from estimkit._compiler.trace.graph import TooLarge, Untraceable, needed
+from estimkit._compiler.trace.graph import LATEST, MAX_OPERATIONS, Graph, TooLarge, Untraceable
 from estimkit._data.errors import FallbackWarning, ShapeError, callers_level
 from estimkit._data.space import Space
 from estimkit._data.types import Array
@@ -48,6 +49,11 @@ _BOUND: WeakValueDictionary[int, Bound] = WeakValueDictionary()
 def bound_to(now: Array) -> list[tuple[Call, Function, _Compiled]]:
     """The compiled calls that read this clock: those of one engine, and of its members."""
     return [(call, *each) for call, each in list(_BOUND.get(id(now), {}).items())]
+
+
+def is_current(now: Array) -> bool:
+    """Whether no function has been replaced since it was bound to this clock."""
+    return not Function.revisions or all(f._compiled is code for _, f, code in bound_to(now))
 
 
 class Function:
@@ -84,20 +90,31 @@ class Function:
         self.family = [self]
         self.is_distrusted = False
         self._compiled: _Compiled | None = None
+        self._is_slow = False
+        LATEST.drew = False
         try:
             if fallback is None:
                 with np.errstate(all="ignore"):
-                    traced = trace(definition, with_jacobian)
-                    key = (traced, with_jacobian, self.measured, self._space.code.tobytes())
-                    self._compiled = _CODE.get(key, lambda: self._build_and_check(traced))
+                    self._compiled = self._compile(trace(definition, with_jacobian))
         except (ShapeError, UnrepeatableError):
             raise
         except (Untraceable, TooLarge) as error:
             self.fallback = str(error)
         except Exception as error:
-            cause = error.__cause__ or error.__context__
-            untraceable = isinstance(cause, Untraceable)
-            self.fallback = str(cause) if untraceable else f"tracing it raised {error!r}"
+            self.fallback = f"tracing it raised {error!r}"
+        if LATEST.drew:
+            self._compiled, self.fallback = None, "it draws random numbers"
+
+    def _compile(self, traced: Program, may_shorten: bool = True) -> _Compiled:
+        key = (traced, self.with_jacobian, self.measured, self._space.code.tobytes())
+        try:
+            return _CODE.get(key, lambda: self._build_and_check(traced))
+        except TooLarge:
+            if not may_shorten:
+                raise
+        # The Jacobian was too large. With less room, the tracer records a long loop as a loop.
+        shorter = trace(self.definition, self.with_jacobian, len(traced.nodes) // 4)
+        return self._compile(shorter, may_shorten=False)
 
     @property
     def _space(self) -> Space:
@@ -143,22 +160,24 @@ class Function:
         scale = np.abs(found[0]).max(axis=1, keepdims=True)
         return all((np.abs(slope - found[0]) <= 1e-6 * scale).all() for slope in found)
 
-    def review(self, call: Call, compiled: _Compiled, where: str) -> bool:
+    def review(self, call: Call, compiled: _Compiled, where: Callable[[], str]) -> bool:
         """Compare a bound call with Python at the point that it holds. False if it is now stale."""
         if compiled is not self._compiled:
             return False
         finite = np.isfinite(call.x).all(axis=1)
         failed = finite & ~np.isfinite(call.out).all(axis=1)
-        if not finite.any():
+        if not finite.any() or (self._is_slow and not failed.any()):
             return True
         x = call.x[np.argmax(failed if failed.any() else finite)]
         point = checks.Point(self.definition, compiled.code, self.with_jacobian, x, call)
         # An engine holds zeros in the buffers of routines that it has not yet run.
-        if not point.agrees(may_raise=not x.any()):
+        agrees = point.agrees(may_raise=not x.any())
+        self._is_slow = point.is_slow
+        if not agrees:
             for each in self.family:
                 each._compiled, each.is_distrusted = None, True
                 each.fallback = (
-                    f"its compiled form gave other values than the function itself {where}"
+                    f"its compiled form gave other values than the function itself at {where()}"
                 )
         elif compiled.may_step and not (stepped := point.stepped()) <= compiled.stepped:
             self._compiled = self._build(compiled.traced, compiled.stepped | stepped)
@@ -177,14 +196,14 @@ class Function:
         if self.with_jacobian:
             program = slopes.with_jacobian(traced, self._space, self.measured, stepped)
         code = compile_rows(program, Call.layout, by_row=("x", "out"))
-        values, J, nodes = program.output("out"), program.output("J"), program.nodes
+        values, J = program.output("out"), program.output("J")
         pattern = np.broadcast_to(np.nan, (d.n_out, d.n_in))
         if self.with_jacobian:
             fixed = program.constants("J").reshape(-1, d.n_in)
             pattern = np.where((fixed == 0) | (fixed == 1), np.abs(fixed), np.nan)
-        jumps = [p for p in needed(nodes, values) if derivatives.may_jump(nodes[p][0])]
-        has_jumps = any(source == "x" for source, _ in program.reads(jumps))
-        slope_reads = program.reads(J)
+        state = {("x", j): 1 for j in range(d.n_in)}
+        has_jumps = derivatives.may_jump(traced, state, traced.output("out"))
+        varies = derivatives.reach(program, state)
         # A slope that was written by hand, or frozen on purpose, is meant to be as it is.
         derived = len(traced.outputs) == 1 and all(node[0] != "freeze" for node in traced.nodes)
         return _Compiled(
@@ -193,8 +212,8 @@ class Function:
             code,
             pattern,
             program.reads(values),
-            slope_reads,
-            is_linear=not has_jumps and all(source != "x" for source, _ in slope_reads),
+            program.reads(J),
+            is_linear=not has_jumps and not any(varies[p] for p in J),
             may_step=self.with_jacobian and has_jumps and derived,
             stepped=stepped,
         )
@@ -211,6 +230,9 @@ class Function:
                     "its compiled form gives other values than the function itself, as happens "
                     "when it draws random numbers or keeps state between calls"
                 )
+            self._is_slow = point.is_slow
+            if self._is_slow:
+                break
         if trace(d, self.with_jacobian) != traced:
             raise UnrepeatableError(
                 f"{self.role} gives different results for the same arguments: on one of its "
@@ -222,7 +244,7 @@ class Function:
         return compiled
 
 
-def trace(definition: Definition, with_jacobian: bool) -> Program:
+def trace(definition: Definition, with_jacobian: bool, limit: int = MAX_OPERATIONS) -> Program:
     """From x, now and params to "out", and to the rows of a hand-written Jacobian if wanted."""
 
     def run(**inputs: Array) -> dict[str, Any]:
@@ -234,4 +256,4 @@ def trace(definition: Definition, with_jacobian: bool) -> Program:
         return outputs
 
     d = definition
-    return Program.trace(run, x=d.n_in, now=len(d.now), params=len(d.params))
+    return Program.trace_into(Graph(limit), run, x=d.n_in, now=len(d.now), params=len(d.params))

@@ -17,7 +17,7 @@ from estimkit._compiler.program import Program
 from estimkit._compiler.trace.graph import Graph, Scalar, Value, apply, arguments, needed
 from estimkit._data.types import Array
 
-MAX_TURNS = 1_000_000  # a loop that is still going then gives NaN
+MAX_TURNS = 5_000_000  # a loop that is still going then gives NaN
 
 
 @dataclass(frozen=True)
@@ -127,5 +127,5 @@ def repeat(graph: Graph, step: Step, state: Sequence[Value]) -> list[Any]:
             varying.add(position)
     outputs = {"state": [moved(position) for position in ends]}
     loop = Loop(Program.of(body, {"state": len(state), "outer": len(outer)}, outputs))
-    last = apply(loop, *state, *outer)
+    last = graph.add(loop, *map(graph.position, [*state, *outer]))
     return [apply(Item(i), last) for i in range(len(state))]

@@ -49,7 +49,12 @@ class Program:
     @classmethod
     def trace(cls, function: Callable[..., Mapping[str, Iterable[Any]]], **inputs: int) -> Program:
         """Record `function`, which takes vectors of these lengths by name and gives others."""
-        graph = Graph()
+        return cls.trace_into(Graph(), function, **inputs)
+
+    @classmethod
+    def trace_into(
+        cls, graph: Graph, function: Callable[..., Mapping[str, Iterable[Any]]], /, **inputs: int
+    ) -> Program:
         vectors = {
             name: np.array([graph.add("load", name, i) for i in range(size)], dtype=object)
             for name, size in inputs.items()

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import math
 import operator
 import sys
 import sysconfig
@@ -47,7 +48,9 @@ class Snapshot:
     Of a library's objects it sees only the arrays, and it never enters a library's code.
     """
 
-    def __init__(self, roots: Iterable[Any]) -> None:
+    def __init__(self, roots: Iterable[Any], largest: float = math.inf) -> None:
+        """Arrays and containers with more than `largest` entries are passed over."""
+        self._largest = largest
         self._same: list[Callable[[], Any]] = []
         self._equal: list[Callable[[], Any]] = []
         self._objects: list[Any] = []
@@ -67,6 +70,10 @@ class Snapshot:
                     self._visit(value)
             for holder, done in self._holders:
                 self._attributes(holder, done)
+
+    def __bool__(self) -> bool:
+        """Whether anything could change."""
+        return bool(self._same or self._equal)
 
     def changed(self) -> bool:
         if not all(map(operator.is_, map(operator.call, self._same), self._objects)):
@@ -96,9 +103,11 @@ class Snapshot:
         return (package := package_of(value)) not in self._own and is_installed(package)
 
     def _visit(self, value: Any) -> None:
-        kind = type(value)
+        kind: Any = type(value)
         if issubclass(kind, np.ndarray):
             array = np.asarray(value)
+            if array.size > self._largest or (array.flags.owndata and not array.flags.writeable):
+                return
             copy = array.copy() if array.dtype.hasobject else None  # keeps its entries alive
 
             def refill(data: bytes) -> None:
@@ -106,7 +115,8 @@ class Snapshot:
 
             self._watch(array.tobytes, refill, by_value=True)
         elif issubclass(kind, dict | list | set | collections.deque):
-            self._container(value)
+            if len(value) <= self._largest:
+                self._container(value)
         elif issubclass(kind, tuple | frozenset):
             self._waiting += value
         elif kind is functools.partial:
@@ -130,13 +140,16 @@ class Snapshot:
         elif kind is types.SimpleNamespace or not self._is_foreign(kind):
             self._holders.append((value, set()))
             self._waiting.append(kind)
-        elif hasattr(kind, "to_numpy"):
+        elif hasattr(kind, "to_numpy") and np.prod(getattr(value, "shape", 0)) <= self._largest:
             self._watch(lambda: np.asarray(value.to_numpy()).tobytes(), None, by_value=True)
         elif package_of(kind) != "estimkit":
-            names = [*getattr(value, "__dict__", ()), *_slots(kind)]
+            names = [*getattr(value, "__dict__", ()), *slots_of(kind)]
             for name in names:
-                if type(getattr(value, name, None)) is np.ndarray:
-                    self._waiting.append(getattr(value, name))
+                part = getattr(value, name, None)
+                if type(part) is np.ndarray or name == "pyfunc":
+                    self._attribute(value, name)
+                elif package_of(kind) == "scipy" and name.startswith(("_delegate", "_spline")):
+                    self._waiting.append(part)
 
     def _container(self, value: Any) -> None:
         is_dict = isinstance(value, dict)
@@ -184,8 +197,9 @@ class Snapshot:
             self._holders.append((function, set()))
 
     def _attributes(self, holder: Any, done: set[str]) -> None:
-        kind, scope = type(holder), getattr(holder, "__dict__", None)
-        is_class, slots = isinstance(holder, type), _slots(kind)
+        kind: Any = type(holder)
+        scope = getattr(holder, "__dict__", None)
+        is_class, slots = isinstance(holder, type), slots_of(kind)
         present = {*(scope or ()), *slots}
         if is_class:
             special = {name for name in present if name.startswith("__")}
@@ -206,7 +220,8 @@ class Snapshot:
         done |= wanted
 
 
-def _slots(kind: type) -> list[str]:
+@functools.lru_cache(maxsize=256)
+def slots_of(kind: type) -> list[str]:
     members = (
         each for base in kind.__mro__[:-1] if base is not type for each in vars(base).items()
     )

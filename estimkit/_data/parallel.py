@@ -1,5 +1,6 @@
 """Running independent jobs on joblib's active backend."""
 
+import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
@@ -59,7 +60,7 @@ def _map_threads(
     pool = ThreadPoolExecutor(count)
     try:
         results = []
-        for future in [pool.submit(run, job) for job in jobs]:
+        for future in [pool.submit(contextvars.copy_context().run, run, job) for job in jobs]:
             while not future.done():
                 wait([future], 0.2)  # on Windows, Ctrl-C does not end a wait that has no limit
             results.append(future.result())

@@ -1,13 +1,13 @@
 """Pickling for objects that hold functions, lambdas and closures included."""
 
 import copy
-import functools
 import pickle
 import sys
 import types
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 
 class PicklesFunctions:
@@ -32,10 +32,14 @@ class PicklesFunctions:
 def _by_value(value: Any) -> Any:
     if type(value) is dict and any(map(callable, value.values())):
         return {name: _by_value(each) for name, each in value.items()}
+    if type(value) in (list, tuple) and any(map(callable, value)):
+        return type(value)(map(_by_value, value))
     if isinstance(value, types.FunctionType):
         module = None if value.__module__ == "__main__" else sys.modules.get(value.__module__)
         return value if getattr(module, value.__qualname__, None) is value else _Wrapped(value)
-    return _Wrapped(value) if isinstance(value, functools.partial) else value
+    # A method, or an object that can be called, may be of a class that cannot be imported.
+    is_own = isinstance(value, PicklesFunctions | type | np.ufunc)
+    return _Wrapped(value) if callable(value) and not is_own else value
 
 
 class _Wrapped:

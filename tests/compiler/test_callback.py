@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.interpolate import BarycentricInterpolator, CubicSpline, RegularGridInterpolator
 from support.dense import assert_close, dense_system
 
 import estimkit as ek
@@ -30,7 +30,7 @@ def linear(x):
 
 @pytest.mark.parametrize("kind", [ek.ExtendedKalmanFilter, ek.UnscentedKalmanFilter])
 def test_an_interpolator_gives_what_its_polynomial_does(kind):
-    spline = CubicSpline(KNOTS, cubic(KNOTS))
+    spline = BarycentricInterpolator(KNOTS, cubic(KNOTS))
     slow = make(linear, lambda x: spline(SYSTEM.H @ x), kind)
     fast = make(linear, lambda x: cubic(SYSTEM.H @ x), kind)
     with pytest.warns(ek.FallbackWarning, match="h runs in Python.*plain number") as caught:
@@ -130,8 +130,8 @@ class TestInPython:
 
 def million_branches(x):
     total = 0.0
-    for i in range(20):
-        if math.sin((i + 1) * x[0]) > 0:
+    for k in np.arange(1, 21):
+        if math.sin(k * x[0]) > 0:
             total += 0.01 * x[1]
     return [x[0] * 0.9, total, x[2]]
 

@@ -259,7 +259,7 @@ FUNCTIONS = {
             *(unpacking, item_assignment, matrix_assignment, other_creators, in_place, masks),
             *(in_place_on_a_constant, assigns_into_a_copy, assigns_into_a_product, helpers),
             *(recursion, branches, guarded_root, branch_on_array, near_zero_turn, local_import),
-            *(columns, asserts),
+            *(columns, asserts, wraps_by_loop),
         )
     },
 }
@@ -280,13 +280,6 @@ def test_compiles_and_matches_python(name):
     backend, values, slopes = step(FUNCTIONS[name])
     assert backend == "compiled"
     assert_matches_python(FUNCTIONS[name], values, slopes)
-
-
-def test_a_loop_of_unknown_length_runs_in_python():
-    with pytest.warns(ek.FallbackWarning, match="loop"):
-        backend, values, slopes = step(wraps_by_loop)
-    assert backend == "python"
-    assert_matches_python(wraps_by_loop, values, slopes)
 
 
 def test_the_jacobian_is_exact_to_rounding():

@@ -164,6 +164,7 @@ class MachineCode:
     """
 
     def __init__(self, assembly: str, tables: tuple[Table, ...] = ()) -> None:
+        self.program: Program | None = None  # that of a model function
         self._tables = tables  # the code holds their addresses
         with _LOCK:
             target, cpu, features = _host()

@@ -33,7 +33,9 @@ def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> M
         "done:",
         "ret i64 0",
     ]
-    return writer.finish()
+    code = writer.finish()
+    code.program = program
+    return code
 
 
 def compile_stage(program: Program, layout: Layout) -> MachineCode:

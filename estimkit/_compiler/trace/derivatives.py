@@ -59,6 +59,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "exp": lambda y, a: (y,),
     "expm1": lambda y, a: (y + 1.0,),
     "log": lambda y, a: (1.0 / a,),
+    "log2": lambda y, a: (1 / math.log(2) / a,),
+    "log10": lambda y, a: (1 / math.log(10) / a,),
     "log1p": lambda y, a: (1.0 / (1.0 + a),),
     "sin": lambda y, a: (apply("cos", a),),
     "cos": lambda y, a: (-apply("sin", a),),
@@ -85,14 +87,41 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 _JUMPS = TRUTH_VALUED | {"floor", "ceil", "trunc", "rint", "fmod", "copysign"}
 _FLAT = _JUMPS - {"fmod", "copysign"} | {"freeze", "opaque"}
 # These level out or blow up, so the chain rule may meet 0 times infinity, as 1 / (1 + exp(x)) does.
-_EXTREME = frozenset({"div", "pow", "exp", "expm1", "log", "log1p", "tanh", "atan", "erf", "erfc"})
+_EXTREME = frozenset(
+    {
+        "sqrt",
+        "log2",
+        "log10",
+        "div",
+        "pow",
+        "exp",
+        "expm1",
+        "log",
+        "log1p",
+        "tanh",
+        "atan",
+        "erf",
+        "erfc",
+    }
+)
 
 Tangent = dict[int, Any]  # by column of the Jacobian; those that are always zero are left out
 Place = tuple[str, int]
 
 
-def may_jump(operation: Any) -> bool:
-    return operation in _JUMPS or type(operation) in (Lookup, Search, Loop)
+def may_jump(program: Program, seeds: Mapping[Place, int], outputs: Sequence[int]) -> bool:
+    """Whether these outputs may be discontinuous in the inputs whose seeds are not zero."""
+    bits = reach(program, seeds)
+    for position in needed(program.nodes, outputs):
+        name, *args = program.nodes[position]
+        if type(name) is Loop:
+            inner = {("outer", i): bits[p] for i, p in enumerate(args[name.size :])}
+            inner.update({("state", i): each for i, each in enumerate(bits[position])})
+            if may_jump(name.body, inner, name.body.output("state")):
+                return True
+        elif bits[position] and (name in _JUMPS or type(name) in (Lookup, Search)):
+            return True
+    return False
 
 
 def _is_flat(operation: Any) -> bool:

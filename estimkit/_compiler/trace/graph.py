@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import operator
 import threading
 from collections.abc import Callable, Sequence
@@ -12,6 +13,9 @@ import numpy as np
 import scipy.special
 
 MAX_OPERATIONS = 60_000
+MAX_WORK = (
+    250_000  # steps to trace one call, over all paths; an operation is one, and a NumPy call ten
+)
 
 Node: TypeAlias = tuple[Any, ...]
 Value: TypeAlias = "Scalar | float"
@@ -20,10 +24,12 @@ Value: TypeAlias = "Scalar | float"
 # What Python would have where a scalar stands: np.float64, unless these bits say otherwise.
 BUILTIN = 1  # Python's own float, int or bool
 TRUTH = 2  # a bool
+_KINDS = {bool: BUILTIN | TRUTH, np.bool_: TRUTH, float: BUILTIN, int: BUILTIN}
 
 
 class _Latest(threading.local):
     stop: Stop | None = None
+    drew = False  # whether a traced function has drawn a random number
 
 
 LATEST = _Latest()
@@ -62,8 +68,23 @@ class Graph:
         self._scalars: dict[Node, Scalar] = {}
         self.path: Any = None
         self.depth = 0
+        self.work_left = math.inf
+
+    def spend(self, work: int) -> None:
+        self.work_left -= work
+        if self.work_left < 0:
+            raise TooLarge(f"it is too long to trace: the limit is {MAX_WORK:,} steps")
+
+    def truncate(self, size: int) -> None:
+        """Forget the later operations, of which no scalar may be used again."""
+        for node in self.nodes[size:]:
+            del self._scalars[node]
+        del self.nodes[size:]
 
     def add(self, *node: Any) -> Scalar:
+        self.work_left -= 1
+        if self.work_left < 0:
+            self.spend(0)
         scalar = self._scalars.get(node)
         if scalar is None:
             if len(self.nodes) >= self.limit:
@@ -107,6 +128,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg,
     "div": np.divide, "pow": np.power, "sqrt": np.sqrt, "cbrt": np.cbrt, "fabs": abs,
     "exp": np.exp, "expm1": np.expm1, "log": np.log, "log1p": np.log1p,
+    "log2": np.log2, "log10": np.log10,
     "sin": np.sin, "cos": np.cos, "tan": np.tan,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
@@ -140,9 +162,7 @@ def apply(name: Any, *args: Any) -> Any:
 def kind_of(value: Any) -> int:
     if type(value) is Scalar:
         return value.kind
-    return {bool: BUILTIN | TRUTH, np.bool_: TRUTH, float: BUILTIN, int: BUILTIN}.get(
-        type(value), 0
-    )
+    return _KINDS.get(type(value), 0)
 
 
 def as_kind(value: Any, kind: int = 0) -> Any:
@@ -253,11 +273,19 @@ def rounded(a: Any, decimals: int = 0) -> Value:
 
 
 _NUMBERS = (float, int, np.floating, np.integer, np.bool_)
+_ON_COMPLEX: dict[Any, np.ufunc] = {
+    plus: np.add,
+    subtract: np.subtract,
+    times: np.multiply,
+    divide: np.divide,
+}
 
 
 def _binary(function: Callable[..., Value], reflected: bool = False) -> Any:
     def method(self: Scalar, other: Any) -> Any:
         if type(other) is not Scalar and not isinstance(other, _NUMBERS):
+            if isinstance(other, complex) and function in _ON_COMPLEX:
+                return _ON_COMPLEX[function](*((other, self) if reflected else (self, other)))
             return NotImplemented
         result = function(other, self) if reflected else function(self, other)
         if self.kind & BUILTIN and kind_of(other) & BUILTIN:
@@ -287,8 +315,8 @@ class Scalar:
         self.index = index
         self.kind = kind
 
-    __add__ = __radd__ = _binary(plus)
-    __mul__ = __rmul__ = _binary(times)
+    __add__, __radd__ = _binary(plus), _binary(plus, True)
+    __mul__, __rmul__ = _binary(times), _binary(times, True)
     __sub__, __rsub__ = _binary(subtract), _binary(subtract, True)
     __truediv__, __rtruediv__ = _binary(divide), _binary(divide, True)
     __pow__, __rpow__ = _binary(power), _binary(power, True)
@@ -316,8 +344,20 @@ class Scalar:
     def __divmod__(self, other: Any) -> tuple[Value, Value]:
         return self // other, self % other
 
-    def __round__(self, ndigits: int = 0) -> Value:
-        return rounded(self, ndigits)
+    def __rdivmod__(self, other: Any) -> tuple[Value, Value]:
+        return other // self, other % self
+
+    def __round__(self, ndigits: int | None = None) -> Value:
+        return rounded(self, ndigits or 0)
+
+    def __format__(self, spec: str) -> str:
+        """Text will do for the message of an exception, and for nothing else."""
+        if self.graph.path is not None:
+            self.graph.path.made_text = True
+        return f"<value {self.index}>"
+
+    def __repr__(self) -> str:
+        return format(self)
 
     def __pos__(self) -> Scalar:
         return self
@@ -345,3 +385,20 @@ class Scalar:
 
     def __index__(self) -> int:
         return self._path().enumerate(self)
+
+
+numbers.Real.register(Scalar)
+
+
+def require(condition: Any) -> None:
+    """Python raises unless this holds, so the function that is being traced then gives NaN."""
+    if type(condition) is not Scalar:
+        if not condition:
+            raise ValueError("a constant is out of range")
+    elif (path := condition.graph.path) is not None:
+        path.valid = condition if path.valid is True else apply("and", path.valid, condition)
+
+
+def opaque(value: Any) -> Any:
+    """For a test whose two sides have the same slope where they meet, so it needs no mending."""
+    return apply("opaque", value)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._compiler.trace.graph import divide, select
+from estimkit._compiler.trace.graph import apply, divide, opaque, require, select
 from estimkit._data.types import Array
 
 _SQUARINGS = 20
@@ -19,7 +19,7 @@ def _eliminate(A: Array, b: Array) -> tuple[Array, Any]:
     product: Any = 1.0
     for j in range(n):
         for i in range(j + 1, n):
-            swap = abs(rows[i][j]) > abs(rows[j][j])
+            swap = abs(opaque(rows[i][j])) > abs(opaque(rows[j][j]))
             pairs = list(zip(rows[i], rows[j], strict=True))
             rows[j] = [select(swap, low, high) for low, high in pairs]
             rows[i] = [select(swap, high, low) for low, high in pairs]
@@ -42,6 +42,24 @@ def inverse(A: Array) -> Array:
 
 def determinant(A: Array) -> Any:
     return _eliminate(A, np.zeros(len(A)))[1]
+
+
+def cholesky(A: Array) -> Array:
+    """The lower factor, from the lower triangle."""
+    L = np.full(A.shape, 0.0, dtype=object)
+    for j in range(len(A)):
+        column = A[j:, j] - L[j:, :j] @ L[j, :j]
+        require(opaque(column[0]) > 0.0)
+        L[j, j] = root = apply("sqrt", column[0])
+        L[j + 1 :, j] = [divide(entry, root) for entry in column[1:]]
+    return L
+
+
+def solve_lower(L: Array, b: Array) -> Array:
+    x = np.array(b, dtype=object).reshape(len(L), -1)
+    for i in range(len(L)):
+        x[i] = [divide(entry, L[i, i]) for entry in x[i] - L[i, :i] @ x[:i]]
+    return x.reshape(b.shape)
 
 
 def expm(A: Array, squarings: int = _SQUARINGS) -> Array:

@@ -9,8 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
-from estimkit._compiler.cache import CodeCache
-from estimkit._compiler.fingerprint import fingerprint
+from estimkit._compiler.fingerprint import FingerprintCache
 from estimkit._data.calendar import SECOND, Unit
 from estimkit._data.checks import check_choice, check_count, listing
 from estimkit._data.parallel import workers
@@ -32,7 +31,7 @@ from estimkit.filters._stream.stream import Stream
 from estimkit.models._base import Shape
 from estimkit.models._component import Component
 
-_PLANS: CodeCache[Plan] = CodeCache(32)
+_PLANS: FingerprintCache[Plan] = FingerprintCache(32, lambda plan: plan.backend == "compiled")
 
 
 def is_fitted_name(name: str) -> bool:
@@ -104,10 +103,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         """Checking and tracing are skipped only if nothing that they could see has changed."""
         if self._n_jobs() is not None:
             workers(self._n_jobs())
-        key = fingerprint(self)
-        if key is None:
-            return self._make_plan(shape, free)
-        return _PLANS.get((key, shape, tuple(free)), lambda: self._make_plan(shape, free))
+        return _PLANS.get(self, (shape, tuple(free)), lambda: self._make_plan(shape, free))
 
     def _n_jobs(self) -> int | None:
         return getattr(self, "n_jobs", None)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from estimkit._compiler.trace import graph
-from estimkit._compiler.trace.graph import Value, apply, select
+from estimkit._compiler.trace.graph import Value, apply, opaque, select
 
 
 def _is(name: str) -> Callable[..., Value]:
@@ -47,7 +47,27 @@ def _log(a: Any, base: Any = math.e) -> Value:
 
 
 def _logaddexp(a: Any, b: Any) -> Value:
-    return graph.add(maximum(a, b), apply("log1p", apply("exp", -abs(a - b))))
+    swap = opaque(a) < opaque(b)
+    high, low = select(swap, b, a), select(swap, a, b)
+    rest = apply("log1p", apply("exp", graph.subtract(low, high)))
+    return select(abs(opaque(high)) == math.inf, high, graph.add(high, rest))
+
+
+def _expit(a: Any) -> Value:
+    return graph.divide(1.0, graph.add(1.0, apply("exp", -a)))
+
+
+def _exprel(a: Any) -> Value:
+    series = 1 + a * (1 / 2 + a * (1 / 6 + a / 24))
+    return select(abs(opaque(a)) < 1e-4, series, graph.divide(apply("expm1", a), a))
+
+
+def _times_log(a: Any, logarithm: Any) -> Value:
+    return select((opaque(a) == 0.0) & (abs(opaque(logarithm)) == math.inf), 0.0, a * logarithm)
+
+
+def _log_beta(a: Any, b: Any) -> Value:
+    return apply("lgamma", a) + apply("lgamma", b) - apply("lgamma", a + b)
 
 
 def _hypot(*args: Any) -> Value:
@@ -56,17 +76,18 @@ def _hypot(*args: Any) -> Value:
 
 _SAME_NAME = (
     *("sqrt", "cbrt", "fabs", "exp", "expm1", "log1p", "sin", "cos", "tan", "sinh", "cosh"),
-    *("tanh", "floor", "ceil", "trunc", "copysign", "fmod", "erf", "erfc"),
+    *("tanh", "floor", "ceil", "trunc", "copysign", "fmod", "erf", "erfc", "log2", "log10"),
 )
 _INVERSES = ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
 
 _SHARED: dict[str, Any] = {
     **{name: _is(name) for name in _SAME_NAME},
     "log": _log,
-    "log2": lambda a: _log(a, 2.0),
-    "log10": lambda a: _log(a, 10.0),
     "exp2": lambda a: graph.power(2.0, a),
     "hypot": _hypot,
+    "gamma": _is("tgamma"),
+    "ldexp": lambda a, b: graph.multiply(a, graph.power(2.0, b)),
+    "modf": lambda a: (a - apply("trunc", a), apply("trunc", a)),
     "degrees": lambda a: a * (180 / math.pi),
     "radians": lambda a: a * (math.pi / 180),
     "isnan": lambda a: a != a,
@@ -96,6 +117,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "float_power": graph.power,
     "remainder": graph.remainder,
     "floor_divide": graph.floor_divide,
+    "invert": lambda a: graph.subtract(-1.0, a),
     "negative": lambda a: -a,
     "positive": lambda a: a,
     "conjugate": lambda a: a,
@@ -110,12 +132,28 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "minimum": _numpy_minimum,
     "fmax": lambda a, b: _unless_nan(a, b, maximum(a, b)),
     "fmin": lambda a, b: _unless_nan(a, b, minimum(a, b)),
-    "clip": lambda a, low, high: minimum(maximum(a, low), high),
-    "heaviside": lambda a, middle: select(a == 0.0, middle, select(a > 0.0, 1.0, 0.0)),
+    "clip": lambda a, low, high: _numpy_minimum(_numpy_maximum(a, low), high),
+    "heaviside": lambda a, middle: select(opaque(a) == 0.0, middle, 0.5 + 0.5 * _sign(a)),
     "logaddexp": _logaddexp,
     "gammaln": _is("lgamma"),
-    "xlogy": lambda a, b: select(a == 0.0, 0.0, graph.multiply(a, apply("log", b))),
-    "expit": lambda a: graph.divide(1.0, graph.add(1.0, apply("exp", -a))),
+    "betaln": _log_beta,
+    "xlogy": lambda a, b: _times_log(a, apply("log", b)),
+    "xlog1py": lambda a, b: _times_log(a, apply("log1p", b)),
+    "expit": _expit,
+    "log_expit": lambda a: -_logaddexp(0.0, -a),
+    "logit": lambda a: apply("log", graph.divide(a, 1.0 - a)),
+    "exprel": _exprel,
+    "exp10": lambda a: graph.power(10.0, a),
+    "ndtr": lambda a: 0.5 * apply("erfc", a * -math.sqrt(0.5)),
+    "sindg": lambda a: apply("sin", a * (math.pi / 180)),
+    "cosdg": lambda a: apply("cos", a * (math.pi / 180)),
+    "divmod": lambda a, b: (graph.floor_divide(a, b), graph.remainder(a, b)),
+}
+
+# Those whose results are truth values.
+TESTS: dict[str, Callable[..., Any]] = {
+    **{name: _SHARED[name] for name in ("isnan", "isinf", "isfinite")},
+    "signbit": lambda a: apply("copysign", 1.0, a) < 0.0,
     "less": lambda a, b: a < b,
     "less_equal": lambda a, b: a <= b,
     "greater": lambda a, b: a > b,
@@ -123,9 +161,10 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "equal": lambda a, b: a == b,
     "not_equal": lambda a, b: a != b,
     "logical_and": _is("and"),
-    "bitwise_and": _is("and"),
+    "bitwise_and": graph.logical("and"),
     "logical_or": _is("or"),
-    "bitwise_or": _is("or"),
+    "bitwise_or": graph.logical("or"),
+    "logical_xor": lambda a, b: (a != 0.0) != (b != 0.0),
+    "bitwise_xor": graph.logical("ne"),
     "logical_not": lambda a: a == 0.0,
-    "invert": lambda a: a == 0.0,
 }

@@ -1,0 +1,1 @@
+"""What NumPy, SciPy and math do, written in recorded operations."""
