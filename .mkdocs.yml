@@ -11,6 +11,7 @@ nav:
   - models.md
   - filters.md
   - data.md
+  - files.md
   - choosing-a-tuner.md
   - diagnostics.md
   - metrics.md

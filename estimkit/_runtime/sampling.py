@@ -1,7 +1,6 @@
 """What the particle and ensemble filters share: seeds, buffers, and outputs made on demand."""
 
 import functools
-import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.covariance import as_covariance_array
+from estimkit._data.limits import memory
 from estimkit._data.seeds import as_generator
 from estimkit._data.space import Space
 from estimkit._data.types import Array
@@ -270,7 +270,7 @@ class SamplingPlan(ModelPlan):
         self._require_memory(_WORKING_COPIES * (lowered.n_states + lowered.n_channels), "", "")
 
     def _require_memory(self, numbers_per_point: int, doing: str, advice: str) -> None:
-        needed, there = 8 * self.count * numbers_per_point, _physical_memory()
+        needed, there = 8 * self.count * numbers_per_point, memory()
         if needed > there:
             raise ValueError(
                 f"{self.count_name}={self.count} needs {needed / 2**30:,.0f} GiB{doing}, but this "
@@ -298,10 +298,3 @@ class SamplingPlan(ModelPlan):
 
     def live_output(self, engine: Any, name: str) -> Array:
         return engine.current(name)
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):  # Windows, where allocation fails by itself
-        return np.inf

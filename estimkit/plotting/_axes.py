@@ -96,7 +96,7 @@ def thinned(n_rows: int) -> slice:
 
 
 def draw_readings(axes: Any, x: Array, y: Array, outliers: Array | None = None) -> list[Any]:
-    """Grey dots, and a red cross on each outlier. A wild one is drawn at the edge, as an arrow."""
+    """Grey dots, and a red cross on each outlier. A wild one is drawn at the edge, as a diamond."""
     if any(each.get_label() == "measured" for each in axes.collections):
         return []
     seen = ~np.isnan(y)
@@ -106,12 +106,17 @@ def draw_readings(axes: Any, x: Array, y: Array, outliers: Array | None = None) 
     size = np.clip(300 / np.sqrt(len(usual) + 1), 3, 16)
     style = {"c": "0.45", "alpha": 0.7, "linewidths": 0, "zorder": 1.5}
     drawn = [axes.scatter(x[usual], y[usual], size, label="measured", **style)]
-    if len(odd):
-        low, high = (y[usual].min(), y[usual].max()) if len(usual) else (-np.inf, np.inf)
-        shown = y[odd].clip(low - (high - low) / 2, high + (high - low) / 2)
-        for marker, which in (("x", shown == y[odd]), ("^", shown < y[odd]), ("v", shown > y[odd])):
-            if which.any():
-                text = "outlier" if marker == "x" else "outlier, off the scale"
-                style = {"c": "tab:red", "marker": marker, "zorder": 3, "label": text}
-                drawn.append(axes.scatter(x[odd[which]], shown[which], 24, **style))
+    across, up = (_near(values[odd], values[usual]) for values in (x, y))
+    moved = (across != x[odd]) | (up != y[odd])
+    for marker, text, which in (("x", "outlier", ~moved), ("D", "outlier, off the scale", moved)):
+        if which.any():
+            style = {"c": "tab:red", "marker": marker, "zorder": 3, "label": text}
+            drawn.append(axes.scatter(across[which], up[which], 24, **style))
     return drawn
+
+
+def _near(values: Array, usual: Array) -> Array:
+    if values.dtype.kind != "f" or not len(usual):
+        return values
+    low, high = np.fmin.reduce(usual), np.fmax.reduce(usual)
+    return values.clip(low - (high - low) / 2, high + (high - low) / 2)

@@ -88,12 +88,7 @@ class TrackDisplay:
             marks = "k." if np.isnan(self.truth).any() else "k--"
             ax.plot(*self.truth.T, marks, linewidth=1, markersize=3, label="truth")
         if self.measurements is not None:
-            x, y = self.measurements.T
-            wild = np.zeros(len(x), dtype=bool) if self.outliers is None else self.outliers
-            near = x[~wild & ~np.isnan(x)]
-            if len(near):
-                x = x.clip(near.min() - np.ptp(near) / 2, near.max() + np.ptp(near) / 2)
-            draw_readings(ax, x, y, wild)
+            draw_readings(ax, self.measurements[:, 0], self.measurements[:, 1], self.outliers)
         ax.set_xlabel(self.state_names[0], parse_math=False)
         label(ax, self.state_names[1])
         ax.set_aspect("equal", adjustable="datalim")

@@ -3,6 +3,7 @@
 import datetime
 import json
 import pickle
+import re
 import subprocess
 import sys
 
@@ -211,4 +212,4 @@ def test_what_cannot_fit_in_memory_is_refused(tmp_path):
     done = subprocess.run([sys.executable, "-c", TOO_LARGE, *calls], capture_output=True, text=True)
     assert not done.returncode, done.stderr
     for line, expected in zip(done.stdout.splitlines(), calls.values(), strict=True):
-        assert expected in line and "the limit here is" in line
+        assert expected in line and re.search(r"4\.\d Gi?B|4 GiB", line)

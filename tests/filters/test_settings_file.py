@@ -12,12 +12,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from support.dense import dense_system
 
 import estimkit as ek
-from estimkit.models import ConstantAcceleration, ConstantVelocity
+from estimkit.models import Bias, ConstantAcceleration, ConstantVelocity, Drift
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 D = dense_system(steps=30)
@@ -72,6 +73,21 @@ def test_version_1_of_a_bank():
 def test_version_1_of_a_diffuse_start():
     loaded = ek.load_settings(FIXTURES / "settings_v1_diffuse.json", ek.KalmanFilter(x0=[5.0]))
     assert (loaded.Q, loaded.R, loaded.x0, loaded.P0) == (1469.1, 15099.0, None, "diffuse")
+
+
+def test_version_2():
+    model = ek.LinearModel([[0.9]], [[1], [1]], [[2, -1]], states=["level"], dt="MS")
+    loaded = ek.load_settings(FIXTURES / "settings_v2.json", ek.KalmanFilter(model))
+    errors = [Bias("b", value=0.5, std=0.1), Drift("a", std=0.2, tau=3.0)]
+    expected = ek.KalmanFilter(
+        clone(model).set_params(hold="previous", errors=errors),
+        Q=0.25, R=[1, 4], outliers="gate", outlier_level=0.99, max_rejections=2,
+    )  # fmt: skip
+    months = pd.date_range("2024", periods=30, freq="MS")
+    X, u = pd.DataFrame(D.Z, months, ["a", "b"]), pd.DataFrame(D.Z**2, months, ["p", "q"])
+    assert_array_equal(loaded.predict(X[["b", "a"]], u=u[["q", "p"]]), expected.predict(X, u=u))
+    with pytest.raises(ValueError, match="Give it dt='MS'"):
+        ek.load_settings(FIXTURES / "settings_v2.json", ek.KalmanFilter(model.set_params(dt=1)))
 
 
 def decaying():

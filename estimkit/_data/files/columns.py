@@ -28,8 +28,12 @@ def find_column(argument: str, wanted: str, names: Sequence[str]) -> str:
 
 
 def _filled(sheet: Sheet, name: str, column: Any, missing: frozenset[str]) -> Cells:
-    cells = list(map(str.strip, column))
-    absent = {cell for cell in set(cells) if cell.rstrip(STORED).lower() in missing}
+    cells, longest = list(map(str.strip, column)), max(map(len, missing)) + 1
+    absent = {
+        cell
+        for cell in set(cells)
+        if len(cell) <= longest and cell.rstrip(STORED).lower() in missing
+    }
     rows = (
         np.flatnonzero([cell not in absent for cell in cells]) if absent else np.arange(len(cells))
     )

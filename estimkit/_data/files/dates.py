@@ -65,7 +65,14 @@ def _complete(dates: Any, cells: Cells, complaint: str) -> Any:
     return dates if dates.unit == "ns" and (dates.asi8 % 1000).any() else dates.as_unit("us")
 
 
+def _patterns(text: str) -> set[str]:
+    """The few shapes that the many cells have."""
+    return set(text.translate(str.maketrans("123456789", "0" * 9)).split("\n"))
+
+
 def _have_zones(cells: Cells) -> bool:
+    if not re.search(r"[a-su-z+]|:\d\d[.\d]* ?-", "\n".join(_patterns(cells.text)), re.I):
+        return False
     if named := _NAMED_ZONE.search(cells.text):
         raise ValueError(
             f"{cells.quote(named.start())}, names its time zone by letters, which are ambiguous. "

@@ -115,16 +115,13 @@ def _is_likelier(problem: Problem, factor: float) -> bool:
 def check_size(estimator: Any, n_channels: int, n_states: int = 0, n_rows: int = 0) -> None:
     """Refuse a filter whose own buffers cannot fit."""
     m, n = n_channels, n_states
-    if m + n < 100 and not hasattr(estimator, "random_state"):
+    if m + n < 100:
         return
     what = f"A filter for {m:,} measurement columns" + f" and {n:,} states" * bool(n)
     advice = "Use fewer, or pass independent columns as several series"
     if 0 < n_rows < m:
         advice = f"X has only {n_rows} rows: if each is a sensor, transpose it, as X.T"
     needed = _MATRICES * max(m, n) ** 2
-    for name in ("n_particles", "n_members"):
-        if isinstance(count := getattr(estimator, name, None), int | np.integer):
-            needed = 4 * int(count) * (m + n) + (estimator.model is None) * 4 * m * m
-            if count > m:
-                what, advice = f"{name}={count:,}", "Use fewer"
+    if hasattr(estimator, "n_particles") or hasattr(estimator, "n_members"):
+        needed = 4 * m * m * (estimator.model is None)  # their plans count their points
     require_room(needed, what, advice)
