@@ -1,6 +1,7 @@
 """Tuners: estimators that wrap a filter and learn its noise and parameters."""
 
 from estimkit.tuners._als.tuner import ALS
+from estimkit.tuners._auto.tuner import AutoTune
 from estimkit.tuners._covariance_matching.tuner import CovarianceMatching
 from estimkit.tuners._em.tuner import EM
 from estimkit.tuners._maximum_likelihood import MaximumLikelihood
@@ -14,6 +15,7 @@ __all__ = [
     "EM",
     "OAE",
     "RRR",
+    "AutoTune",
     "CovarianceMatching",
     "MaximumLikelihood",
     "QCompSearch",

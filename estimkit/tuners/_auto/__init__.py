@@ -1,0 +1,1 @@
+"""AutoTune: a search over what may be wrong with real sensors, judged on held-out blocks."""

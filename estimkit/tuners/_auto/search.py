@@ -1,0 +1,217 @@
+"""The order in which AutoTune tries things, and what it takes to keep each."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from estimkit._data.rows import Rows
+from estimkit.metrics._diagnose import held_out
+from estimkit.models._errors import Drift
+from estimkit.models._motion import RandomWalk
+from estimkit.tuners._auto import constants, lasting
+from estimkit.tuners._auto.evidence import is_white
+from estimkit.tuners._auto.fits import Fit
+from estimkit.tuners._auto.sensors import Survey
+from estimkit.tuners._auto.wild import wild_readings
+from estimkit.tuners._learning.task import INFEASIBLE, Task
+
+GROUPS = ("Q", "R", "params", "x0")
+STAGES = 5
+_STEPS = 20  # of a rough climb
+_FIRST_STEPS = 6  # after which a drift must show promise
+_WILD_ROUNDS = 5
+_MOST_CONSTANTS = 4
+_MOST_TRIALS = 3  # of leads, for each constant
+_ROUNDS, _LAST_ROUNDS = 5, 2  # of widening
+_MUCH, _MOST = 0.125, 0.9  # of the squared misses on held-out blocks
+_CLEAR = 2.0  # the t statistic of a gain on held-out blocks
+_HARMLESS = 0.25  # of the states' variance: a shift that needs no strong evidence
+_WIDE = 1.5  # a width under this is not worth leaving the likeliest noise for
+_LONE_DRIFT = 0.1  # of an unchecked channel's variance: a larger drift may be the signal itself
+
+
+class Search:
+    """
+    Attributes
+    ----------
+    rows : those that are searched, without the `wild` readings.
+    factor : what the variances of the result were multiplied by.
+    white : whether the result leaves no correlation in the innovations.
+    """
+
+    def __init__(self, learner: Any, estimator: Any, rows: Rows) -> None:
+        """`learner` says what is learned, and under which structures and bounds."""
+        self.learner, self.estimator, self.rows = learner, estimator, rows
+        self.wild = np.zeros(rows.z.shape, dtype=bool)
+        self.changes: dict[str, Any] = {}
+        self.factor, self.white = 1.0, True
+        learn = learner.learn
+        self.learn = [learn] if isinstance(learn, str) else learn
+
+    def learner_for(self, estimator: Any) -> Any:
+        """Here "errors" may be named for a model that has none yet."""
+        if getattr(estimator.model, "errors", ()) or not isinstance(self.learn, Sequence | set):
+            return self.learner
+        rest = [name for name in self.learn if name != "errors"]
+        return clone(self.learner).set_params(learn=rest) if rest else self.learner
+
+    def filter_with(self, errors: Sequence[Any] = ()) -> Any:
+        estimator = clone(self.estimator)
+        if errors and estimator.model is None:
+            estimator.set_params(model=RandomWalk())
+        return estimator.set_params(
+            **self.changes, **{"model__errors": tuple(errors)} if errors else {}
+        )
+
+    def task(self, errors: Sequence[Any] = ()) -> Task:
+        estimator = self.filter_with(errors)
+        return Task(self.learner_for(estimator), estimator, self.rows, GROUPS, diffuse=True)
+
+    def run(self, report: Callable[[str], None]) -> Fit:
+        report("noise")
+        fit = self.without_wild_readings(self.likeliest())
+        self.survey, self.n_given = Survey(fit), len(fit.errors)
+        adds_errors = bool(fit.task.learn & {"params", "errors"})
+        report("errors that last")
+        fit = self.allowing_for_memory(fit)
+        report("constant errors")
+        before = fit
+        for _ in range(_MOST_CONSTANTS * adds_errors):
+            if (better := self.with_constant(fit)) is None:
+                break
+            fit = better
+        if not fit.is_wide and is_white(fit.scores):
+            return fit
+        if fit is not before:
+            fit = self.widened(fit, _LAST_ROUNDS) if fit.is_wide else self.allowing_for_memory(fit)
+        report("drifts")
+        margin = lasting.allowance(fit) if fit.is_wide else 1.0
+        # A drift cannot describe errors that cancel.
+        if adds_errors and not (fit.is_wide and fit.widths.min() < 1 / _WIDE):
+            with contextlib.suppress(*INFEASIBLE):
+                fit = self.with_drifts(fit) or fit
+        report("error bars")
+        self.white = not fit.is_wide and is_white(fit.scores)
+        if self.white or not self.survey.can_check:
+            return fit
+        shown = held_out.overconfidence(fit.problem, fit.settings, self.survey.sensors)
+        self.factor = margin * float(np.fmax(shown, 1.0))
+        return _inflated(fit, self.factor)
+
+    def likeliest(self, like: Fit | None = None) -> Fit:
+        task = self.task()
+        starts = [Fit(task, task.better_start(task.problem))]
+        starts += [like.moved_to(task)] if like else []
+        return max(starts, key=lambda fit: fit.log_likelihood).climbed(_STEPS)
+
+    def without_wild_readings(self, fit: Fit) -> Fit:
+        for _ in range(_WILD_ROUNDS):
+            if not (found := wild_readings(fit)).any():
+                break
+            self.wild |= found
+            self.rows = self.rows.with_measurements(np.where(found, np.nan, self.rows.z))
+            fit = self.likeliest(fit)
+        return fit
+
+    def allowing_for_memory(self, plain: Fit) -> Fit:
+        survey = self.survey
+        if is_white(plain.scores) or not (survey.can_check and survey.groups):
+            return plain
+        with contextlib.suppress(*INFEASIBLE):
+            wide = self.widened(lasting.calmest(plain, survey))
+            t = survey.advantage(wide, plain)[1]
+            if t > _CLEAR or (t > -_CLEAR and np.abs(np.log(wide.widths)).max() > np.log(_WIDE)):
+                return wide
+        return plain
+
+    def widened(self, fit: Fit, rounds: int = _ROUNDS) -> Fit:
+        """A gate needs innovations no larger than are claimed."""
+        gated = self.wild.any() or self.estimator.outliers is not None
+        return lasting.widened(fit, self.survey, rounds, may_narrow=not gated)
+
+    def with_constant(self, fit: Fit) -> Fit | None:
+        """Errors that nothing explains yet can mimic a constant, and it would pull the states away.
+
+        So one that moves the states must leave white innovations, or explain most of the misses.
+        """
+        leads, advantage = [], self.survey.advantage
+        with contextlib.suppress(*INFEASIBLE):
+            probes = constants.every_constant(fit, self.survey)
+            probed = fit.moved_to(self.task([*fit.errors, *probes]))
+            leads = constants.leads(probed, len(fit.errors), self.survey)
+        for lead in leads[:_MOST_TRIALS]:
+            with contextlib.suppress(*INFEASIBLE):
+                known = replace(probed, settings=probed.settings.but(params=lead.params))
+                gain, t = advantage(known, fit)
+                harmless = lead.shift < _HARMLESS and lead.size == 1
+                if fit.is_wide and (t < _CLEAR or not (harmless or gain > _MUCH)):
+                    continue
+                trial = fit.moved_to(self.task([*fit.errors, lead.error]))
+                if fit.is_wide and gain < _MUCH:
+                    return trial
+                plain = self.likeliest_near(trial)
+                trial = self.allowing_for_memory(plain) if gain > _MUCH else plain
+                gain, t = advantage(trial, fit)
+                # What is left unexplained could have caused this much of the shift.
+                explains = gain > _MOST or lead.shift * (1 - gain) < 2 * gain
+                if t > _CLEAR and (harmless or explains or is_white(plain.scores)):
+                    return trial
+        return None
+
+    def likeliest_near(self, fit: Fit) -> Fit:
+        return (fit.with_R_times(1 / fit.widths) if fit.is_wide else fit).climbed(_STEPS)
+
+    def with_drifts(self, fit: Fit) -> Fit | None:
+        survey = self.survey
+        terms = fit.task.plan.lowered.errors.terms
+        taken = {j for term in terms if term.drifts and not term.on_inputs for j in term.targets}
+        groups = survey.groups if len(survey.groups) <= 4 else survey.sensors
+        groups = [group for group in groups if taken.isdisjoint(group)]
+        if not groups:
+            return None
+        start = fit if fit.is_wide else lasting.calmest(fit, survey)
+        single = start.noise.mean(axis=0) / start.widths
+        drifts = [Drift(g.tolist(), std=float(np.sqrt(single[g].mean() / 2))) for g in groups]
+        start = start.with_R_times(0.5 / start.widths).moved_to(self.task([*fit.errors, *drifts]))
+        trial = start.climbed(_FIRST_STEPS)
+        if survey.advantage(trial, fit)[1] < -_CLEAR and not is_white(trial.scores):
+            return None
+        trial = trial.climbed(_STEPS)
+        price = np.log(fit.task.n_observed)  # of a drift's two numbers, by the BIC
+        white = is_white(trial.scores)
+        for drift in drifts if white and len(drifts) > 1 else ():
+            rest = [each for each in trial.errors if repr(each) != repr(drift)]
+            fewer = trial.moved_to(self.task(rest))
+            fewer = fewer.with_R_times(1 / np.minimum(fewer.widths, 1.0)).climbed(_STEPS)
+            if fewer.log_likelihood > trial.log_likelihood - price:
+                trial = fewer
+        added = trial.task.plan.lowered.errors.terms[len(fit.errors) :]
+        t = survey.advantage(trial, fit)[1]
+        rival = self.likeliest_near(fit) if white or not fit.is_wide else fit
+        if not added or trial.log_likelihood < rival.log_likelihood + price * len(added):
+            return None
+        for term in added:
+            variance = np.exp(2 * trial.settings.params[term.places["log_std"]]).max()
+            z = self.rows.z[:, term.targets[~survey.checked[term.targets]]]
+            z = z[:, ~np.isnan(z).all(axis=0)]
+            if (
+                z.size
+                and not survey.drives
+                and (not white or variance > _LONE_DRIFT * np.nanvar(z, axis=0).min())
+            ):
+                return None
+        return trial if t > (-_CLEAR if white else 0.0) else None
+
+
+def _inflated(fit: Fit, factor: float) -> Fit:
+    """With all the noise multiplied, which changes the error bars and not the estimates."""
+    unknowns, fit = fit.task.unknowns, fit.scaled(Q=factor, R=factor)
+    params = fit.settings.params.copy()
+    params[unknowns.params.positions([n for n in unknowns.drifts if "std" in n])] += (
+        np.log(factor) / 2
+    )
+    return replace(fit, settings=fit.settings.but(params=params), is_wide=True)
