@@ -44,6 +44,7 @@ from estimkit.tuners import (
     QCompSearch,
     ScoreSearch,
 )
+from estimkit.tuners._inference.profile import Profile
 
 __version__ = "0.1.0"
 
@@ -75,6 +76,7 @@ __all__ = [
     "MaximumLikelihood",
     "Model",
     "ParticleFilter",
+    "Profile",
     "QCompSearch",
     "RiskSensitiveCQKF",
     "Sample",

@@ -22,6 +22,7 @@ from estimkit.filters._kalman import KalmanFilter
 from estimkit.filters._results.estimates import Sample
 from estimkit.filters._steady_state import SteadyStateKalmanFilter
 from estimkit.tuners._base import starting_filter
+from estimkit.tuners._inference.summary import summarize_noise
 from estimkit.tuners._learning import screening
 
 
@@ -101,6 +102,11 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
     def _keep_best(self, rows: Rows, **params: Any) -> None:
         self.best_estimator_ = best = Access(self._with_best(self._start(), **params)).fit(rows)
         self.Q_, self.R_, self.x0_, self.P0_ = best.Q_, best.R_, best.x0_, best.P0_
+
+    def summary(self) -> str:
+        """The variances of `Q_` and `R_`, as a table."""
+        check_is_fitted(self, "Q_")
+        return summarize_noise(self, "QR")
 
     def sample(
         self,

@@ -10,11 +10,17 @@ from tqdm import tqdm
 
 from estimkit._data.checks import check_count, check_number
 from estimkit._data.covariance import dense
+from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.access import Access
 from estimkit.tuners._base import BaseTuner
-from estimkit.tuners._learning.screening import constant_channels, name_channels, warn
+from estimkit.tuners._inference.summary import summarize
+from estimkit.tuners._learning.comparison import ruling_rows
+from estimkit.tuners._learning.screening import constant_channels, name_channels, name_rows, warn
 from estimkit.tuners._learning.task import Task
+
+_FACTS = {"Log-likelihood": "log_likelihood_", "AIC": "aic_", "BIC": "bic_", "Score": "best_score_"}
 
 
 @dataclass(eq=False, repr=False)
@@ -48,6 +54,16 @@ class Learner(BaseTuner):
                 converged, f"It could get no further after iteration {self.n_iter_}: {advice}"
             )
 
+    def _compare_with_start(self, estimator: Any, rows: Rows) -> None:
+        super()._compare_with_start(estimator, rows)
+        if {"Q", "R"} & self.best_params_.keys() and getattr(estimator, "outliers", "") is None:
+            wild = ruling_rows(Access(self.best_estimator_).problem_of(rows))
+            if wild.any():
+                warn(
+                    f"The noise that was learned comes mostly from {name_rows(rows, wild)}. If "
+                    'those are bad readings, blank them or give the filter outliers="gate".'
+                )
+
     def _report_loss(self, loss: str) -> None:
         name = type(self).__name__
         if getattr(self, "bounds", None) or getattr(self, "priors", None):
@@ -60,12 +76,42 @@ class Learner(BaseTuner):
             ConvergenceWarning,
         )
 
+    def summary(self) -> str:
+        """What was learned, as a table, with notes on what the data leave open.
+
+        Where the tuner gives standard errors, the robust ones are shown too if they differ.
+        """
+        self._working_filter()
+        if "_table_" not in vars(self):
+            raise ValueError("This tuner was saved before it kept a summary. Fit it again.")
+        facts = {
+            "Filter": type(self.best_estimator_).__name__,
+            "Measurements": self._table_["n_observed"],
+            "Converged": "yes" if self.converged_ else "NO",
+            "Iterations": self.n_iter_,
+        }
+        for name, attribute in _FACTS.items():
+            if hasattr(self, attribute):
+                facts[name] = f"{getattr(self, attribute):.6g}"
+        if getattr(self, "horizon", 1) != 1:
+            facts["Horizon"] = getattr(self, "horizon")  # noqa: B009
+        notes = [*self._table_.get("notes", ()), *map(repr, getattr(self, "errors_", ()))]
+        return summarize(type(self).__name__, facts, self._table_ | {"notes": notes})
+
     def _progress(self) -> "Progress":
         return Progress(type(self).__name__, self.max_iter if self.verbose else 0)
 
+    def _tabulate(self, task: Task, settings: Settings) -> None:
+        self._table_: dict[str, Any] = {
+            "names": task.unknowns.labels(),
+            "values": task.unknowns.vector(settings),
+            "n_observed": task.n_observed,
+        }
+
     def _describe_params(self, task: Task, settings: Settings, covariance: Array | None) -> None:
         unknowns = task.unknowns
-        self.params_ = unknowns.learned_params(settings.params[unknowns.positions])
+        self.params_ = task.params_of(settings)
+        self._tabulate(task, settings)
         if covariance is not None:
             std = np.sqrt(covariance.diagonal())
             self.params_std_ = unknowns.learned_params(std)

@@ -59,6 +59,8 @@ OTHER_FOR_TUNERS = {
     "tol": 0.5,
     "accelerate": False,
     "n_lags": 5,
+    "horizon": 3,
+    "per_series": ["x0"],
     "bounds": {"R": (5.0, 6.0)},
     "priors": {"R": (5.0, 0.1)},
     "Q_method": "myers-tapley",

@@ -355,7 +355,7 @@ class Stream:
         if self._predicted:
             self._load(engine, self._row, saved["now"][DT])
         for name, buffer in self._buffers(engine).items():
-            buffer[...] = saved[name]
+            buffer[...] = saved.get(name, 0)  # a buffer may be newer than the pickle
         self._choose_path()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -100,6 +100,7 @@ class ALS(Learner):
         settings, (problem, visited, values, converged) = task.solve(search)
         self.history_ = task.history(visited, log_likelihood=values)
         self.n_iter_ = len(visited)
+        self._tabulate(task, settings)
         self._judge(task, self._regression(task, problem, settings, late=True).design)
         self._conclude(task, settings, converged, "free fewer entries")
         return task.arguments(settings)
@@ -160,6 +161,7 @@ class ALS(Learner):
         self.identifiable_ = not hidden.size
         if hidden.size:
             involved = np.abs(hidden).max(axis=1) > 1e-3
+            self._table_["tangled"] = [np.flatnonzero(involved).tolist()]
             names = np.array(task.unknowns.entry_names())[involved]
             warnings.warn(
                 f"Q and R are not identifiable: the data determine {self.n_identifiable_} "

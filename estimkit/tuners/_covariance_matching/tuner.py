@@ -122,6 +122,12 @@ class CovarianceMatching(AdaptiveTuner):
         Access(estimator).fill_in(rows)
         self._learned_ = {"filter": estimator}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_end_" in state:  # 0.1.0 did not watch for a lag
+            ends = self._end_.state
+            ends.setdefault("lag", np.zeros((len(ends["mean"]), self._shape_.n_channels or 0, 4)))
+
     def _make_plan(self, shape: Shape, free: Sequence[int]) -> MatchingPlan:
         check_choice("method", self.method, _METHODS)
         fades = self.method == "sage-husa"

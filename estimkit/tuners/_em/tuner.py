@@ -1,7 +1,7 @@
 """Expectation-maximisation (Shumway and Stoffer, 1982), accelerated."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -16,26 +16,30 @@ from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.tuners._em.matrices import check_matrices, new_matrices, regressions
-from estimkit.tuners._learner import Learner
+from estimkit.tuners._inference.assessment import assess_if_possible
+from estimkit.tuners._inference.learner import LikelihoodLearner
 from estimkit.tuners._learning import statistics
 from estimkit.tuners._learning.coordinates import FreeCoordinates
 from estimkit.tuners._learning.shares import require_linear_in_Q
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
-from estimkit.tuners._optimize.fisher_scoring import FisherScoring
+from estimkit.tuners._optimize.fisher_scoring import FisherScoring, Optimum
 from estimkit.tuners._optimize.sensitivities import Sensitivities, covariance_from
 from estimkit.tuners._optimize.squarem import plain, squarem
+from estimkit.tuners._optimize.starts import higher_top
 
 _SPELL = 15  # iterations
+_CLEARLY = 5.0  # of log-likelihood
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class EM(Learner):
+class EM(LikelihoodLearner):
     """Learn the noise, and if asked a linear model's matrices, by expectation-maximisation.
 
     For a linear model no iteration lowers the likelihood. A nonlinear one is linearised as its
     filter does, and the likeliest iterate is kept. A model's parameters take a scoring step on
-    the likelihood itself in each iteration. A `noise` function must be linear in Q.
+    the likelihood itself in each iteration. A `noise` function must be linear in Q. Once at rest,
+    it tries the other starts that `MaximumLikelihood` does.
 
     It also takes the arguments of `MaximumLikelihood`, up to `verbose`.
 
@@ -49,6 +53,8 @@ class EM(Learner):
     max_iter : int, default=300
     tol : float, default=1e-5
         Stop when three iterations in a row each add less than this to the log-likelihood.
+    bounds : dict, optional
+        As for `MaximumLikelihood`.
 
     Attributes
     ----------
@@ -57,7 +63,7 @@ class EM(Learner):
     log_likelihood_ : float
     best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, params_std_, params_cov_
         As for `MaximumLikelihood`.
-    params_corr_, history_, n_iter_, converged_
+    params_robust_std_, params_corr_, history_, n_iter_, converged_
         As for `MaximumLikelihood`.
 
     See Also
@@ -80,13 +86,18 @@ class EM(Learner):
     accelerate: bool = True
     max_iter: int = 300
     tol: float = 1e-5
+    bounds: Mapping[str, Any] | None = None
 
     _P0_structure = "full"
+
+    def _task(self, estimator: Any, rows: Rows) -> Task:
+        return Task(self, estimator, rows, ("Q", "R", "params", "x0", "P0", "F", "H"))
 
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         self._check_limits()
         check_flag("accelerate", self.accelerate)
-        task = Task(self, estimator, rows, ("Q", "R", "params", "x0", "P0", "F", "H"))
+        task = self._task(estimator, rows)
+        unknowns = task.unknowns
         if "Q" in task.learn:
             require_linear_in_Q(self, task.problem, task.unknowns.start)
         iteration = _Iteration(task)
@@ -96,23 +107,37 @@ class EM(Learner):
             if start is None:
                 start = task.better_start(problem) if self.accelerate else task.unknowns.start
             points, values, converged = self._iterate(iteration, iteration.pack(start))
+            higher = iteration.higher_top(points, values) if converged else None
+            if higher is not None and self.accelerate:
+                more, later, converged = self._iterate(iteration, higher[0])
+                points, values, higher = points + more, values + later, None
             best = len(values) - 1 - int(np.argmax(values[::-1]))
             settings, iteration.matrices = iteration.unpack(points[best])
-            return settings, (points, values, converged, best)
+            return settings, (points, values, converged, best, higher)
 
-        settings, (points, values, converged, best) = task.solve(search)
+        settings, (points, values, converged, best, higher) = task.solve(search)
         self.log_likelihood_ = values[best]
         self.history_ = task.history(
             [iteration.unpack(point)[0] for point in points], log_likelihood=values
         )
         self.n_iter_ = max(len(points) - 1, 1)
         self._describe_params(task, settings, iteration.params_cov(settings))
-        self._conclude(task, settings, converged, "use MaximumLikelihood")
+        vector, fault = unknowns.vector(settings), ""
+        found = assess_if_possible(iteration.scoring(iteration.matrices), vector)
+        if found is not None:
+            fault = self._describe_errors(task, vector, found)
+        if higher is not None and higher[1] > values[best] + _CLEARLY:
+            fault = (
+                f"It came to rest at a log-likelihood of {values[best]:.6g}, where another start "
+                f"reaches {higher[1]:.6g}. Use accelerate=True"
+            )
+        self._conclude(task, settings, converged, "use MaximumLikelihood", fault)
+        matrices = {f"model__{name}": M for name, M in iteration.matrices.items()}
         for name, matrix in iteration.matrices.items():
             setattr(self, f"{name}_", matrix.copy())
-        return task.arguments(settings) | {
-            f"model__{name}": M for name, M in iteration.matrices.items()
-        }
+        self._remember(self, task, vector)
+        self._job_[0].estimator.set_params(**matrices)
+        return task.arguments(settings) | matrices
 
     def _iterate(
         self, iteration: "_Iteration", start: Array
@@ -145,14 +170,28 @@ class _Iteration:
 
     def pack(self, settings: Settings, matrices: dict[str, Array] | None = None) -> Array:
         flat = [M.ravel() for M in (matrices or self.matrices).values()]
-        return np.concatenate([self.task.unknowns.vector(settings), *flat])
+        return np.concatenate([self.task.unknowns.inside(settings), *flat])
 
     def unpack(self, point: Array) -> tuple[Settings, dict[str, Array]]:
         at, matrices = self.task.unknowns.size, {}
         for name, M in self.matrices.items():
             matrices[name] = point[at : at + M.size].reshape(M.shape)
             at += M.size
-        return self.task.unknowns.settings(point[: self.task.unknowns.size]), matrices
+        unknowns = self.task.unknowns
+        return unknowns.settings(unknowns.clip(point[: unknowns.size])), matrices
+
+    def scoring(self, matrices: dict[str, Array]) -> FisherScoring:
+        return FisherScoring(self.task, self._problem_with(matrices), self.task.unknowns)
+
+    def higher_top(self, points: list[Array], values: list[float]) -> tuple[Array, float] | None:
+        """With much Q, a parameter can slide onto a plateau that no later step leaves."""
+        size, best = self.task.unknowns.size, int(np.argmax(values))
+        known = Optimum([points[0][:size], points[best][:size]], [values[0], values[best]], True)
+        also = known.visited[:1] * self.task.unknowns.has_params
+        with contextlib.suppress(*INFEASIBLE):
+            if other := higher_top(self.scoring(self.unpack(points[best])[1]), known, also=also):
+                return np.append(other.visited[-1], points[best][size:]), other.values[-1]
+        return None
 
     def _problem_with(self, matrices: dict[str, Array]) -> GaussianProblem:
         if not matrices:
@@ -187,6 +226,8 @@ class _Iteration:
                 spread[:n, :n], np.ones(n), settings.P0[0, :n, :n]
             )
         settings = settings.but(**changes)
+        if task.is_bounded:
+            settings = unknowns.settings(unknowns.inside(settings), settings)
         if self.parameters.size:
             scoring = FisherScoring(
                 task, self._problem_with(matrices), self.parameters, base=settings
@@ -205,8 +246,11 @@ class _Iteration:
             point = reached[0]
             matrices = self.unpack(point)[1]
             with contextlib.suppress(*INFEASIBLE):
-                scoring = FisherScoring(self.task, self._problem_with(matrices), unknowns)
-                top = scoring.maximize(point[: unknowns.size], _SPELL, tol=1e-8).visited[-1]
+                top = (
+                    self.scoring(matrices)
+                    .maximize(point[: unknowns.size], _SPELL, tol=1e-8)
+                    .visited[-1]
+                )
                 point = np.concatenate([top, point[unknowns.size :]])
 
     def params_cov(self, settings: Settings) -> Array:

@@ -5,10 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from estimkit._data.errors import FilterError
+from estimkit._data.types import Array
 from estimkit._runtime.problem import Problem
 
 _LOSS = 0.02  # of log-likelihood for each measurement: predictions about 2% worse
+_WILD = 100.0  # times the NIS that nine rows in ten stay below
 _TOTAL = 10.0  # less than this is within the luck of a short log
+
+
+def ruling_rows(tuned: Problem) -> Array:
+    """The few rows, if there are any, that are far wilder than the rest and outweigh them all."""
+    rows = tuned.rows
+    measured = ~np.isnan(rows.z).all(axis=1)
+    nis = np.where(measured, tuned.run(keep=("nis",))["nis"], 0.0)
+    usual = np.quantile(nis[measured], 0.9) if measured.sum() >= 50 else 0.0
+    wild = nis > _WILD * (usual or np.inf)
+    return wild & (nis[wild].sum() > 0.75 * nis.sum())
 
 
 def loss_against(

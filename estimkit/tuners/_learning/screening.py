@@ -4,14 +4,18 @@ import warnings
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from estimkit._data.errors import callers_level
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit.models._motion import RandomWalk
 
 _WIDE = 32  # channels
 _NAMED = 5  # rows
+_NEIGHBOURS = 7
+_SPIKE = 100.0  # usual changes from one reading to the next
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -52,6 +56,20 @@ def constant_channels(rows: Rows) -> Array:
     return (np.fmax.reduce(spans, axis=0) == 0) & (rows.lengths.max() > 1)
 
 
+def find_spikes(rows: Rows, space: Space) -> Array:
+    """The rows with a reading so far from its neighbours that it would rule any starting value."""
+    spikes = np.zeros(rows.n_rows, dtype=bool)
+    long_enough = np.repeat(rows.lengths >= _NEIGHBOURS, rows.lengths)
+    for j in range(rows.n_channels):
+        seen = np.flatnonzero(~np.isnan(rows.z[:, j]) & long_enough)
+        z = rows.z[seen, j]
+        if len(z) > 2 * _NEIGHBOURS and not space.select([j]).is_curved.any():
+            usual = np.quantile(np.abs(np.diff(z)), 0.75)
+            distance = np.abs(z - ndimage.median_filter(z, _NEIGHBOURS, mode="mirror"))
+            spikes[seen] |= distance > _SPIKE * (usual or np.inf)
+    return spikes
+
+
 def find_repeats(rows: Rows) -> Array:
     """The entries of z that copy an earlier one with the same time stamp.
 
@@ -75,11 +93,14 @@ def find_repeats(rows: Rows) -> Array:
     return repeats
 
 
-def describe_repeats(rows: Rows, repeats: Array) -> str:
-    where = np.flatnonzero(repeats.any(axis=1))
+def name_rows(rows: Rows, which: Array) -> str:
+    where = np.flatnonzero(which)
     named = ", ".join(rows.describe_row(int(row)) for row in where[:_NAMED])
-    more = f" and {len(where) - _NAMED} more" * (len(where) > _NAMED)
+    return named + f" and {len(where) - _NAMED} more" * (len(where) > _NAMED)
+
+
+def describe_repeats(rows: Rows, repeats: Array) -> str:
     return (
-        f"X repeats measurements exactly, with the same time stamp, at {named}{more}. Exact "
-        "repeats drive R to 0"
+        "X repeats measurements exactly, with the same time stamp, at "
+        f"{name_rows(rows, np.asarray(repeats.any(axis=1)))}. Exact repeats drive R to 0"
     )

@@ -53,14 +53,25 @@ def process_slopes(
     problem: GaussianProblem, settings: Settings, smoothed: Pass, structure: Structure
 ) -> Sums:
     """By the score of each step's covariance, ½ (r rᵀ - N), which holds for a singular Q too."""
-    rows, moved = problem.rows, smoothed["moved"] != 0
-    precision = invert(smoothed["predicted_cov"])[0] * moved[:, None, None]
+    precision = invert(smoothed["predicted_cov"])[0] * (smoothed["moved"] != 0)[:, None, None]
     change = (
         outer(smoothing_shift(problem, smoothed))
         + smoothed["smoothed_cov"]
         - smoothed["predicted_cov"]
     )
-    score = 0.5 * precision @ change @ precision
+    return slopes_of_Q(problem, settings, smoothed, structure, 0.5 * precision @ change @ precision)
+
+
+def slopes_of_Q(
+    problem: GaussianProblem,
+    settings: Settings,
+    smoothed: Pass,
+    structure: Structure,
+    score: Array,
+    with_counts: bool = True,
+) -> Sums:
+    """From the slope of the log-likelihood in each step's covariance."""
+    rows, moved = problem.rows, smoothed["moved"] != 0
     if structure.scaled:
         own = np.arange(score.shape[1]) < problem.plan.spec.state_space.n_dims
         step_Q = smoothed["step_Q"] * np.outer(own, own)
@@ -82,7 +93,7 @@ def process_slopes(
         slope[:, a, b] = slope[:, b, a] = by_series(rows, np.einsum("kij,kij->k", score, share)) / (
             1 + (a != b)
         )
-        if a == b:
+        if a == b and with_counts:
             count[:, a] = by_series(rows, invert(share)[1] * moved)
     return {"Q_slope": slope, "Q_count": count}
 

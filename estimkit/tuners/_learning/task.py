@@ -15,10 +15,13 @@ from estimkit._data.types import Array
 from estimkit._runtime.calibration import estimated_errors
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.problem import Problem
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
+from estimkit.tuners._learning.per_series import PerSeries, read_per_series
+from estimkit.tuners._learning.screening import find_spikes
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.unknowns import Unknowns, read_learn
 
@@ -34,24 +37,24 @@ class Task:
     """
     Attributes
     ----------
+    given : the user's filter.
+    set_aside : the rows that the last search went without.
     problem : the filter on the data, without its outlier handling: see `solve`.
     unknowns : what is learned, with the settings to start from.
     learn : the names in the tuner's `learn`.
     """
 
+    _robust: Problem | None
+
     def __init__(
         self, tuner: Any, estimator: Any, rows: Rows, allowed: Sequence[str], diffuse: bool = False
     ) -> None:
         """Unless `diffuse`, an exact diffuse start is replaced by the default wide one."""
-        self.n_jobs = getattr(tuner, "n_jobs", None)
-        self.n_workers = (
-            1 if rows.n_series == 1 and self.n_jobs is None else workers(self.n_jobs)[0]
-        )
+        self._begin(tuner, estimator, rows)
         changes: dict[str, Any] = {}
         if isinstance(estimator.P0, str) and not diffuse:
             Access(estimator).plan(shape_of(rows))
             changes["P0"] = None
-        self._robust = None
         if getattr(estimator, "outliers", None) is not None:
             self._robust = Access(clone(estimator).set_params(**changes)).problem_of(rows)
             kind = type(estimator)
@@ -62,10 +65,14 @@ class Task:
         self.problem: GaussianProblem = Access(self.estimator).problem_of(rows)
         self.plan = plan = self.problem.plan
         self.learn, names = read_learn(tuner, list(plan.spec.params.places), allowed)
+        own = read_per_series(tuner, list(plan.spec.params.places))
+        if self._robust:
+            self.set_aside = find_spikes(rows, plan.measurement_space)
 
         # A prior that the user left out is sized from the data, so that it is the same from
         # every starting Q and R.
-        self.guess = guess = Starter(plan, self.problem).complete(None, None, plan.x0, plan.P0)
+        tame = Problem(plan, _without(rows, self.set_aside)) if self._robust else self.problem
+        self.guess = guess = Starter(plan, tame).complete(None, None, plan.x0, plan.P0)
         given = {name: getattr(plan, name) for name in "QR"}
         settings = guess.but(**{name: M for name, M in given.items() if M is not None})
         structures = {
@@ -97,15 +104,30 @@ class Task:
         if "errors" in self.learn and not errors.terms:
             raise ValueError('learn has "errors", but the model has none. See with_errors.')
         drifts = errors.learnable if self.learns_errors else ()
+        shared, learns_x0 = [name for name in names if name not in own], "x0" in self.learn - {*own}
         self.unknowns = Unknowns(
-            settings, structures, errors.params, names, "x0" in self.learn, drifts, errors.count
+            settings, structures, errors.params, shared, learns_x0, drifts, errors.count
         )
+        if own:
+            names = [name for name in own if name != "x0"]
+            self.unknowns = PerSeries(self.unknowns, rows.n_series, names, "x0" in own)
         self._bound_drifts()
         self.unknowns.bound(getattr(tuner, "bounds", None))
-        self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
+        self.has_default_prior = plan.P0 is None and "P0" not in self.learn
+        self.is_bounded = bool(getattr(tuner, "bounds", None))
         if not self.n_observed:
             raise ValueError("X has no measurements to learn from: every entry is missing.")
         self._require_enough()
+
+    def _begin(self, tuner: Any, estimator: Any, rows: Rows) -> None:
+        self.given, self.n_jobs = estimator, getattr(tuner, "n_jobs", None)
+        self.n_workers = (
+            1 if rows.n_series == 1 and self.n_jobs is None else workers(self.n_jobs)[0]
+        )
+        self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
+        self.lengths = rows.lengths
+        self.set_aside = np.zeros(rows.n_rows, dtype=bool)
+        self._robust = None
 
     def _require_enough(self) -> None:
         """Under the default prior, a series' first measurements only place its state."""
@@ -130,7 +152,7 @@ class Task:
         lengths = np.broadcast_to(self.problem.step_lengths(), rows.n_rows)
         step = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
         span = max(by_series(rows, lengths).max(), step)
-        start = unknowns.start.params[unknowns.drift_positions]
+        start = unknowns.vector(unknowns.start)[unknowns.places["errors"]]
         taus = unknowns.params.positions([name for name in unknowns.drifts if "tau" in name])
         is_tau, place = np.isin(unknowns.drift_positions, taus), unknowns.places["errors"]
         unknowns.lower[place] = np.where(is_tau, np.minimum(np.log(step / 2), start), start - 12)
@@ -157,7 +179,12 @@ class Task:
         return {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
 
     def log_likelihoods(self, problem: GaussianProblem, settings: Sequence[Settings]) -> Array:
-        return total(self.pooled(_log_likelihoods, problem, settings)["log_likelihood"])
+        return total(self.series_log_likelihoods(problem, settings))
+
+    def series_log_likelihoods(
+        self, problem: GaussianProblem, settings: Sequence[Settings]
+    ) -> Array:
+        return self.pooled(_log_likelihoods, problem, settings)["log_likelihood"]
 
     def better_start(self, problem: GaussianProblem) -> Settings:
         """The user's noise, unless the data's own scale is likelier.
@@ -186,16 +213,30 @@ class Task:
         A gate makes the likelihood jump, so the rows that it rejects are set aside between
         searches rather than during them.
         """
-        settings, result = search(self.problem, None)
-        rows, tried = self.problem.rows, [np.zeros(self.problem.rows.n_rows, dtype=bool)]
+        settings, result = search(self.without(self.set_aside), None)
+        rows, tried = self.problem.rows, [self.set_aside]
+        # Under a wide prior, a gate lets anything into a series' first rows.
+        place = np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
+        early_spikes = self.set_aside & (place < self.plan.state_space.n_dims)
         for _ in range(_OUTLIER_ROUNDS if self._robust else 0):
-            flags = self._outliers(settings, shrink=len(tried) < 4)
+            flags = self._outliers(settings, len(tried) < 4) | early_spikes
             if any(np.array_equal(flags, earlier) for earlier in tried):
                 break
             tried.append(flags)
-            clean = self.problem.with_measurements(np.where(flags[:, None], np.nan, rows.z))
-            settings, result = search(clean, settings)
+            self.set_aside = flags
+            settings, result = search(self.without(flags), settings)
         return settings, result
+
+    def without(self, flags: Array) -> GaussianProblem:
+        """The problem, with these rows blank."""
+        if not flags.any():
+            return self.problem
+        return self.problem.with_measurements(_without(self.problem.rows, flags).z)
+
+    def with_parameter_states(self, problem: GaussianProblem) -> GaussianProblem:
+        """The same rows, for a filter that carries the free parameters after its own states."""
+        plan = Access(self.estimator).plan(shape_of(problem.rows), self.unknowns.positions)
+        return Problem(plan, problem.rows)
 
     def _outliers(self, settings: Settings, shrink: bool) -> Array:
         """With `shrink`, first undo what outliers did to the noise, judging by the median row."""
@@ -220,10 +261,11 @@ class Task:
         if "Q" in found and not callable(found["Q"]):
             found["Q"] = self.plan.lowered.Q_form.convert(found["Q"])
         if unknowns.names:
-            learned = unknowns.learned_params(settings.params[unknowns.positions])
-            found["model__params"] = {**self.estimator.model.params, **learned}
-        if unknowns.learns_x0:
-            found["x0"] = settings.x0[0, : unknowns.n_own].copy()
+            learned = self.params_of(settings)
+            found["model__params"] = {**(self.estimator.model.params or {}), **learned}
+        if unknowns.frees_x0:
+            x0 = settings.x0[:, : unknowns.n_own].copy()
+            found["x0"] = x0[0] if len(x0) == 1 else x0
         if self.learns_errors:
             found["model__errors"] = estimated_errors(self._robust or self.problem, settings)
         return found
@@ -239,13 +281,22 @@ class Task:
                 history[name] = np.array([np.diag(M) if M.ndim == 1 else M for M in values])
             elif structure is not None:  # the factor on a function or a stack
                 history[name] = np.array([structure.thetas(M)[None] for M in values])
-        if unknowns.names:
-            history["params"] = self.by_name([each.params[unknowns.positions] for each in visited])
+        if unknowns.has_params:
+            order = unknowns.param_order
+            history["params"] = self.by_name([unknowns.vector(each)[order] for each in visited])
         return history
+
+    def params_of(self, settings: Settings) -> dict[str, Any]:
+        unknowns = self.unknowns
+        return unknowns.learned_params(unknowns.vector(settings)[unknowns.param_order])
 
     def by_name(self, vectors: Sequence[Array]) -> dict[str, Array]:
         rows = [self.unknowns.learned_params(vector) for vector in vectors]
-        return {name: np.array([row[name] for row in rows]) for name in self.unknowns.names}
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _without(rows: Rows, flags: Array) -> Rows:
+    return rows.with_measurements(np.where(flags[:, None], np.nan, rows.z))
 
 
 def total(per_series: Array) -> Array:
@@ -257,6 +308,7 @@ def by_series(rows: Rows, per_row: Any) -> Array:
 
 
 def _log_likelihoods(problem: GaussianProblem, settings: Sequence[Settings]) -> Sums:
-    return {
-        "log_likelihood": np.array([problem.run(each).log_likelihood for each in settings]).T.copy()
-    }
+    passes = (
+        problem.run_each(settings) if isinstance(problem, Problem) else map(problem.run, settings)
+    )
+    return {"log_likelihood": np.array([each.log_likelihood for each in passes]).T.copy()}

@@ -88,18 +88,39 @@ class Unknowns:
     def has_params(self) -> bool:
         return bool(self.names)
 
+    @property
+    def frees_x0(self) -> bool:
+        return self.learns_x0
+
+    @property
+    def param_order(self) -> Array:
+        """The coordinates of the parameters, in the order that `learned_params` takes."""
+        return np.arange(self.size)[self.places["params"]]
+
+    def entries_of(self, *roles: str) -> Array:
+        """Which coordinates belong to a covariance that is one of "Q", "R" and "P0"."""
+        chosen = np.zeros(self.size, dtype=bool)
+        for name, structure in self.structures.items():
+            chosen[self.places[name]] = structure.name in roles
+        return chosen
+
+    def lanes(self) -> Array:
+        """The coordinate that each pass nudges: one row for each series, or one for all."""
+        return np.arange(self.size)[None]
+
     def vector(self, settings: Settings) -> Array:
         parts = [s.thetas(self.covariance(settings, name)) for name, s in self.structures.items()]
         x0 = settings.x0[0, : self.n_own * self.learns_x0]
-        return np.concatenate([*parts, settings.params[self.positions + self.drift_positions], x0])
+        params = np.atleast_2d(settings.params)[0, self.positions + self.drift_positions]
+        return np.concatenate([*parts, params, x0])
 
     def settings(self, vector: Array, base: Settings | None = None) -> Settings:
         base = base or self.start
         changes = {name: s.matrix(vector[self.places[name]]) for name, s in self.structures.items()}
         if self.positions or self.drifts:
             changes["params"] = base.params.copy()
-            changes["params"][self.positions] = vector[self.places["params"]]
-            changes["params"][self.drift_positions] = vector[self.places["errors"]]
+            changes["params"][..., self.positions] = vector[self.places["params"]]
+            changes["params"][..., self.drift_positions] = vector[self.places["errors"]]
         if self.learns_x0:
             changes["x0"] = np.append(vector[self.places["x0"]], np.zeros(self.n_hidden))[None]
         return _with(base, changes)
@@ -159,8 +180,8 @@ class Unknowns:
                 )
             except (TypeError, ValueError):
                 raise ValueError(
-                    f"bounds[{name!r}] must be (low, high), each None, a number or {len(which)} "
-                    f"numbers, not {pair!r}."
+                    f"bounds[{name!r}] must be (low, high), each None, a number or "
+                    f"{which.shape[-1]} numbers, not {pair!r}."
                 ) from None
             free = which >= 0
             np.maximum.at(self.lower, which[free], low[free])
@@ -169,6 +190,13 @@ class Unknowns:
                 raise ValueError(
                     f"bounds[{name!r}] is {pair!r}, which leaves no room between its ends."
                 )
+
+    def labels(self) -> list[str]:
+        """A name for each coordinate."""
+        every = self.params.labels()
+        drifts = [f"log {every[i]}" for i in self.drift_positions]
+        x0 = [f"x0[{i}]" for i in range(self.n_own * self.learns_x0)]
+        return [*self.entry_names(), *(every[i] for i in self.positions), *drifts, *x0]
 
     def entry_names(self) -> list[str]:
         """A name such as Q[0, 1] for each coordinate of the covariances."""
@@ -179,7 +207,18 @@ class Unknowns:
         ]
 
     def inside(self, settings: Settings) -> Array:
-        return np.clip(self.vector(settings), self.lower, self.upper)
+        return self.clip(self.vector(settings))
+
+    def clip(self, vector: Array) -> Array:
+        """Into the bounds. A covariance falls with its variances, so that it stays one."""
+        clipped = np.clip(vector, self.lower, self.upper)
+        for name, structure in self.structures.items():
+            old, new = vector[self.places[name]], clipped[self.places[name]]
+            for labels in structure.blocks:
+                ratios = new[labels.diagonal()] / np.maximum(old[labels.diagonal()], 1e-300)
+                roots = np.sqrt(np.minimum(ratios, 1.0))
+                new[labels] *= np.where(np.eye(len(roots)), 1.0, np.outer(roots, roots))
+        return clipped
 
     def cones(self, vector: Array, largest_fall: float) -> list[Cone]:
         """Limits on a step, under which no direction of a covariance falls by more than that."""

@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from estimkit._data.checks import listing
 from estimkit._data.covariance import as_covariance_array
 from estimkit._data.rows import Rows
 from estimkit._data.space import Space
+from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
+from estimkit._runtime.problem import Problem
 from estimkit._runtime.start.scales import channel_roughness
 from estimkit.models._base import BaseModel, ModelSpec, Shape
 from estimkit.models._linear import LinearModel
+from estimkit.tuners._learning.screening import warn
 
 _ORDER = 4
 _SAMPLE = 200_000  # measurements of a channel
@@ -46,6 +50,26 @@ class ValuesAndRates(BaseModel):
             noise=lambda Q, x, dt: np.kron(Q, np.outer([dt * dt / 2, dt], [dt * dt / 2, dt])),
         )._describe(shape)
         return ModelSpec(**{**vars(spec), "noise_size": m})
+
+
+def warn_of_order(problem: Problem, y: Any) -> None:
+    """The motion models put all the values before all the rates, and so may a user's truth."""
+    names = problem.plan.state_names
+    truth = read_truth(y, problem.rows, names)
+    named = read_truth(y, problem.rows, names[::-1]).columns != truth.columns
+    if named or len(names) == 2:
+        return
+    mean = problem.run(keep=("mean",))["mean"]
+    other = np.r_[0 : len(names) : 2, 1 : len(names) : 2][truth.columns]
+    ours, theirs = (
+        np.sqrt(np.nanmean((mean[:, columns] - truth.values) ** 2, axis=0)).mean()
+        for columns in (truth.columns, other)
+    )
+    if 2 * theirs < ours:
+        warn(
+            f"OAE's states are {listing(names)}, but y fits {listing([names[i] for i in other])} "
+            f"far better, with a score of {-theirs:.3g}. Reorder its columns, or name them."
+        )
 
 
 def _differences(rows: Rows, channel: int, order: int, space: Space) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.covariance import as_covariance_array
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._kernels.adaptive import window
 from estimkit._kernels.tape import tape
@@ -77,6 +78,7 @@ class ChannelsPlan(WindowPlan):
     def __init__(self, inner: GaussianPlan, options: WindowOptions, shape: Shape, R: Array):
         super().__init__(inner, options)
         self.shape, self.state_names, self.R = shape, channel_states(shape), R
+        self.state_space, self.measurement_space = Space(2 * len(R)), Space(len(R))
 
     def settings(self, problem: Any) -> tuple[Settings, ...]:
         rows, every = problem.rows, []

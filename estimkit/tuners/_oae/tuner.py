@@ -29,6 +29,7 @@ from estimkit.tuners._oae.channels import (
     acceleration_ranges,
     channel_variances,
     noise_variances,
+    warn_of_order,
 )
 from estimkit.tuners._oae.delay import DelayedProblem
 from estimkit.tuners._oae.engine import ChannelsPlan, WindowOptions, WindowPlan
@@ -213,6 +214,13 @@ class OAE(AdaptiveTuner):
         self.Q_, self.R_ = np.diag(q.mean(axis=0)), np.diag(plan.R)
         best = self._with_best(KalmanFilter(ValuesAndRates()), Q=self.Q_.copy(), R=self.R_.copy())
         self._unfitted_ = best, rows.detached()
+
+    def score(self, X: Any, y: Any = None, *, u: Any = None, t: Any = None) -> float:
+        """As a filter's `score`. It warns if unnamed true states fit another order far better."""
+        score = super().score(X, y, u=u, t=t)
+        if y is not None and self.estimator is None:
+            warn_of_order(self._problem(X, u, t), y)
+        return score
 
     @cached_property
     def best_estimator_(self) -> Any:  # type: ignore[override]

@@ -4,7 +4,7 @@ Scoring puts a wrong scale right in one step and needs no units, which general o
 """
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +13,15 @@ from scipy import stats
 from estimkit._data.types import Array
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
-from estimkit.filters._kalman import ExtendedKalmanFilter, KalmanFilter
-from estimkit.tuners._learning import statistics
-from estimkit.tuners._learning.shares import is_linear_in_Q
-from estimkit.tuners._learning.structure import Structure
-from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task
+from estimkit.tuners._learning.task import INFEASIBLE, Task
 from estimkit.tuners._learning.unknowns import Unknowns
+from estimkit.tuners._optimize import adjoint
 from estimkit.tuners._optimize.newton import newton_step
 from estimkit.tuners._optimize.sensitivities import Sensitivities
 
 _LARGEST_FALL = 30.0  # of a variance in one step, so that none is lost before the rest have moved
 _NEAR = 0.5  # the gain in log-likelihood below which the information is kept and corrected
 _ROUNDING = 1e-3  # a gain this small that no step can realise is rounding in the differences
-_SMOOTHER_PAYS = 10  # coordinates, above which a smoother pass costs less than differences
 
 
 class Priors:
@@ -54,9 +50,8 @@ class Priors:
             )
             unknowns.bound({name: (low + margin, high - margin)})
             # A tied entry counts once.
-            once = np.isin(np.arange(len(which)), np.unique(which, return_index=True)[1]) & (
-                which >= 0
-            )
+            firsts = np.unique(which, return_index=True)[1]
+            once = np.isin(np.arange(which.size), firsts).reshape(which.shape) & (which >= 0)
             self.terms.append((which, once, prior))
 
     def by_coordinate(self, vector: Array) -> Array:
@@ -88,6 +83,8 @@ class Optimum(NamedTuple):
 
 
 class FisherScoring:
+    pinned: int | None = None  # a coordinate that stays where the climb starts
+
     def __init__(
         self,
         task: Task,
@@ -99,22 +96,17 @@ class FisherScoring:
         self.task, self.problem, self.unknowns, self.base = task, problem, unknowns, base
         self.priors = priors or Priors(unknowns, None)
         self.sensitivities = Sensitivities(task, unknowns)
-        plan = problem.plan
-        self._uses_smoother = (
-            unknowns.size > _SMOOTHER_PAYS
-            and unknowns.size
-            == sum(s.size for name, s in unknowns.structures.items() if name != "P0")
-            and type(task.estimator) in (KalmanFilter, ExtendedKalmanFilter)
-            and not (plan.options.inflates or plan.diffuse)
-            and plan.lowered.is_linear()
-            and all(each.is_steady() for each in plan.lowered.maps[2:])
-            and is_linear_in_Q(problem, unknowns.start)
-        )
+        self._uses_smoother = adjoint.pays(problem, unknowns)
+        self._noise = unknowns.entries_of("Q", "R")
+        self._measured: tuple[Array, float, Array, Array] | None = None
+        # The information that was last measured, divided by the `_scales` there.
+        self._shape: Array | None = None
 
     def afresh(self, base: Settings | None = None) -> "FisherScoring":
         """The same search, without the sizes of step that suited the last place."""
         other = copy.copy(self)
         other.sensitivities, other.base = Sensitivities(self.task, self.unknowns), base or self.base
+        other._measured = None
         return other
 
     def value(self, vector: Array) -> float:
@@ -127,48 +119,83 @@ class FisherScoring:
 
     def measure(self, vector: Array) -> tuple[float, Array, Array]:
         """The log-posterior, its slope, and its expected curvature."""
-        value, slope, information = self.sensitivities.measure(self.problem, vector, self.base)
-        self._information = information
-        pull, bend = self._prior_derivatives(vector)
-        return (
-            value + self.priors.by_coordinate(vector).sum(),
-            slope + pull,
-            information + np.diag(bend),
-        )
+        if self._measured is None or not np.array_equal(self._measured[0], vector):
+            found = self.sensitivities.measure(self.problem, vector, self.base)
+            self._measured = (vector.copy(), *found)
+            if self._uses_smoother:
+                self._check_adjoint(*self._measured)
+        _, value, slope, self._information = self._measured
+        return self._with_priors(vector, value, slope)
 
-    def _prior_derivatives(self, vector: Array) -> tuple[Array, Array]:
+    def _with_priors(self, vector: Array, value: float, slope: Array) -> tuple[float, Array, Array]:
         assert self.sensitivities.steps is not None
-        return self.priors.derivatives(vector, self.sensitivities.steps, self.unknowns)
+        pull, bend = self.priors.derivatives(vector, self.sensitivities.steps, self.unknowns)
+        value += self.priors.by_coordinate(vector).sum()
+        return value, slope + pull, self._information + np.diag(bend)
+
+    def prior_bend(self, vector: Array) -> Array:
+        """The priors' part of the curvature, after `measure`."""
+        assert self.sensitivities.steps is not None
+        return self.priors.derivatives(vector, self.sensitivities.steps, self.unknowns)[1]
+
+    def _backward(self, vector: Array, sizes: bool) -> list[Array]:
+        settings = self.unknowns.settings(vector, self.base)
+        return adjoint.noise_slopes(self.task, self.problem, self.unknowns, settings, sizes)
+
+    def _check_adjoint(self, vector: Array, value: float, slope: Array, information: Array) -> None:
+        """The backward pass knows the extended filter alone. For any other, it may be far off."""
+        ours, sizes = self._backward(vector, True)
+        root, theirs = np.sqrt(information.diagonal()[self._noise]), slope[self._noise]
+        slack = 0.01 * root + 0.003 * np.abs(theirs)
+        self._uses_smoother = bool((np.abs(ours - theirs) <= slack)[root > 0].all())
+        scales = self._scales(vector, sizes)
+        self._shape = information / np.outer(scales, scales)
+
+    def _scales(self, vector: Array, sizes: Array) -> Array:
+        """The root of each coordinate's information, up to a factor that changes slowly.
+
+        With λ the eigenvalues of θ V⁻¹ ∂V, which lie in [0, 1], θ² times the information is ½ Σ λ².
+        That is like Σ λ where the sum is large, and like its square where it is small.
+        """
+        scales = np.zeros(len(vector))
+        scales[self._noise] = np.abs(sizes) / np.sqrt(1 + np.abs(sizes * vector[self._noise]))
+        scales = np.where(scales > 0, scales, 1.0)
+        return self.unknowns.nudges(scales).diagonal()
 
     def slope(self, vector: Array) -> Array:
-        unknowns = self.unknowns
-        R = unknowns.places.get("R", slice(0))
-        # The smoother's formula for R divides by R, so it is left alone near zero.
-        clear = (vector * np.sqrt(self._information.diagonal()) > 1e-3) | ~unknowns.is_variance
-        if self._uses_smoother and clear[R].all() and self._R_is_regular(vector):
-            settings = unknowns.settings(vector, self.base)
-            sums = self.task.pooled(_expectations, self.problem, [settings], unknowns.structures)
-            slope = np.concatenate(
-                [
-                    statistics.gradient(name, s, getattr(settings, name), sums)
-                    for name, s in unknowns.structures.items()
-                ]
-            )
+        noise, args = self._noise, (self.problem, vector, self._information, self.base)
+        if not self._uses_smoother:
+            slope = self.sensitivities.slope(*args)
         else:
-            slope = self.sensitivities.slope(self.problem, vector, self._information, self.base)
-        return slope + self._prior_derivatives(vector)[0]
+            slope = (
+                np.zeros(len(vector)) if noise.all() else self.sensitivities.slope(*args, ~noise)
+            )
+            slope[noise] = self._backward(vector, False)[0]
+        return self._with_priors(vector, 0.0, slope)[1]
 
-    def _R_is_regular(self, vector: Array) -> bool:
-        structure = self.unknowns.structures.get("R")
-        if structure is None or not structure.coupled.any():
-            return True
-        return structure.is_clear(structure.from_thetas(vector[self.unknowns.places["R"]]), 1e-3)
+    def _model_at(self, vector: Array) -> tuple[Array, Array, bool]:
+        """The slope, the curvature, and whether that was measured here, at a pass a coordinate."""
+        if not self._uses_smoother or self._shape is None:
+            return *self.measure(vector)[1:], True
+        slope, noise = np.zeros(len(vector)), self._noise
+        slope[noise], sizes = self._backward(vector, True)
+        scales = self._scales(vector, sizes)
+        self._information = self._shape * np.outer(scales, scales)
+        self.sensitivities.begin(vector)
+        if not noise.all():
+            self._measured = None
+            _, rest, own = self.sensitivities.measure(self.problem, vector, self.base, ~noise)
+            slope[~noise] = rest[~noise]
+            self._information = np.where(np.outer(noise, noise), self._information, own)
+        return *self._with_priors(vector, 0.0, slope)[1:], False
 
     def _step(self, vector: Array, slope: Array, curvature: Array, damping: float) -> Array:
         unknowns = self.unknowns
         negligible = unknowns.may_vanish & (vector * np.sqrt(curvature.diagonal()) < 0.03)
         floor = np.where(unknowns.is_variance & ~negligible, vector / _LARGEST_FALL, -np.inf)
         low, high = np.maximum(unknowns.lower, floor) - vector, unknowns.upper - vector
+        if self.pinned is not None:
+            low[self.pinned] = high[self.pinned] = 0.0
         cones = unknowns.cones(vector, _LARGEST_FALL)
         return newton_step(curvature, slope, low, high, damping, cones)
 
@@ -178,14 +205,21 @@ class FisherScoring:
         max_iter: int,
         tol: float,
         report: Callable[[float], None] | None = None,
+        stop: Callable[[Array, float], bool] | None = None,
     ) -> Optimum:
-        value, slope, curvature = self.measure(vector)
-        visited, values = [vector], [value]
-        fresh, damping = True, 0.0
+        """The climb from `vector`. It also ends at a point for which `stop` holds."""
+        slope, curvature, fresh = self._model_at(vector)
+        value = self.measure(vector)[0] if fresh else self.value(vector)
+        visited, values, damping = [vector], [value], 0.0
         for _ in range(max_iter):
             step = self._step(vector, slope, curvature, 0.0)
             gain = slope @ step - 0.5 * step @ curvature @ step
-            if gain <= tol:
+            if gain <= tol < _ROUNDING and self._uses_smoother and not fresh:
+                self.measure(vector)  # which checks the backward pass here too
+                if not self._uses_smoother:
+                    (_, slope, curvature), fresh = self.measure(vector), True
+                    continue
+            if gain <= tol or (stop is not None and stop(vector, value)):
                 return Optimum(visited, values, True)
             found = self._search(vector, value, slope, curvature, step, damping)
             if found is None:
@@ -213,7 +247,7 @@ class FisherScoring:
         self, vector: Array, moved: Array, slope: Array, curvature: Array, gain: float, count: int
     ) -> tuple[Array, Array, bool]:
         if (gain > _NEAR and count < 25) or count % 25 == 0:
-            return *self.measure(moved)[1:], True
+            return self._model_at(moved) if count < 25 else (*self.measure(moved)[1:], True)
         new_slope = self.slope(moved)
         return new_slope, _bfgs(curvature, moved - vector, slope - new_slope), False
 
@@ -256,10 +290,3 @@ def _bfgs(curvature: Array, step: Array, change: Array) -> Array:
         - np.outer(expected, expected) / along
         + np.outer(change, change) / (step @ change)
     )
-
-
-def _expectations(
-    problem: GaussianProblem, settings: Sequence[Settings], structures: dict[str, Structure]
-) -> Sums:
-    smoothed = problem.smooth(settings[0], statistics.outputs_for(problem, structures))
-    return statistics.expectations(problem, settings[0], smoothed, structures)

@@ -1,69 +1,130 @@
 """The likelihood's slope and Fisher information, from how the innovations respond to a nudge."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate
+from estimkit._runtime.banks import BankPlan
+from estimkit._runtime.gaussian.innovations import decorrelated
 from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
 from estimkit.tuners._learning.unknowns import Unknowns
 
 _NUDGE = 3e-4  # standard errors
+_BLOCKS = 2000  # in which the rows' scores are kept
+
+
+class Scores(NamedTuple):
+    """The slope of the log-likelihood of each short block of rows, and its series."""
+
+    values: Array
+    series: Array
 
 
 class Sensitivities:
     """Differences by steps that it keeps at a small part of each coordinate's standard error.
 
-    That makes them independent of units, and of where zero lies.
+    That makes them independent of units, and of where zero lies. Coordinates that belong to
+    different series are nudged in the same pass.
     """
 
     def __init__(self, task: Task, unknowns: Unknowns) -> None:
         self.task, self.unknowns = task, unknowns
         self.steps: Array | None = None
+        self.is_fixed = False  # whether the steps stay as they were set
+        self.lanes = unknowns.lanes()
 
-    def _nudged(self, vector: Array, base: Settings | None) -> tuple[list[Settings], Array]:
-        """The settings at `vector` and after each nudge; and the nudges, one a row."""
+    def begin(self, vector: Array) -> None:
+        if self.steps is None:
+            self.steps = 1e-5 * np.where(vector != 0, np.abs(vector), 1.0)
+
+    def _nudged(
+        self, vector: Array, base: Settings | None, lanes: Array
+    ) -> tuple[list[Settings], Array]:
+        """The settings at `vector` and for each pass; and the nudges, one for each coordinate."""
         unknowns = self.unknowns
         assert self.steps is not None
         steps = np.minimum(self.steps, (unknowns.upper - unknowns.lower) / 2)
         nudges = unknowns.nudges(np.where(vector + steps > unknowns.upper, -steps, steps))
         settings = [unknowns.settings(vector, base)]
-        for nudge in nudges:
+        for lane in map(np.unique, lanes.T):
             try:
-                settings.append(unknowns.settings(vector + nudge, base))
+                settings.append(unknowns.settings(vector + nudges[lane].sum(axis=0), base))
             except INFEASIBLE:
-                nudge *= -1
-                settings.append(unknowns.settings(vector + nudge, base))
+                nudges[lane] *= -1
+                settings.append(unknowns.settings(vector + nudges[lane].sum(axis=0), base))
         return settings, (vector + nudges) - vector
 
+    def _gathered(self, per_series: Array, lanes: Array) -> Array:
+        """From a vector or a matrix over the passes, for each series, to one over coordinates."""
+        index = (lanes,) if per_series.ndim == 2 else (lanes[:, :, None], lanes[:, None, :])
+        found = np.zeros((self.unknowns.size,) * len(index))
+        np.add.at(found, index, per_series if len(lanes) > 1 else total(per_series)[None])
+        return found
+
     def measure(
-        self, problem: GaussianProblem, vector: Array, base: Settings | None = None
+        self,
+        problem: GaussianProblem,
+        vector: Array,
+        base: Settings | None = None,
+        wanted: Array | None = None,
     ) -> tuple[float, Array, Array]:
-        """The log-likelihood, its gradient, and the information matrix."""
-        if self.steps is None:
-            self.steps = 1e-5 * np.where(vector != 0, np.abs(vector), 1.0)
+        """The log-likelihood, its gradient, and the information matrix.
+
+        With `wanted`, only those coordinates are nudged, and the others' entries are zero.
+        """
+        self.begin(vector)
+        lanes = self.lanes if wanted is None else self.lanes[:, wanted[self.lanes[0]]]
+        block = -(-self.task.n_observed // (_BLOCKS * problem.rows.n_channels))
         for _ in range(4):
-            settings, nudges = self._nudged(vector, base)
-            sums = self.task.pooled(_responses, problem, settings)
-            values, response = total(sums["log_likelihood"]), total(sums["response"])
+            settings, nudges = self._nudged(vector, base, lanes)
+            sums = self.task.pooled(_responses, problem, settings, block)
+            response = self._gathered(sums["response"], lanes)
+            if self.is_fixed:
+                break
             steps, sizes = np.abs(nudges.diagonal()), np.sqrt(response.diagonal())
             # A coordinate that changes nothing keeps its step.
             factors = np.clip(_NUDGE / np.where(sizes > 0, sizes, _NUDGE), 1e-6, 1e4)
             self.steps = self._limited(steps * factors, vector)
             if ((self.steps > steps / 300) & (self.steps < steps * 300)).all():
                 break
-        inverse = _inverse(nudges)
-        information = inverse @ response @ inverse.T
-        return values[0], _slope(values, nudges, information), information
+        inverse, values = _inverse(nudges), sums["log_likelihood"]
+        self._last = sums, inverse
+        gains = self._gathered(values[:, 1:] - values[:, :1], lanes)
+        # Forward differences, less the part of them that is curvature.
+        slope = inverse @ (gains + 0.5 * response.diagonal())
+        return total(values)[0], slope, inverse @ (inverse @ response).T
+
+    def scores(self) -> Scores:
+        """At the point that was last measured."""
+        sums, inverse = self._last
+        gains, counts = sums["gains"], sums["n_blocks"]
+        series = np.repeat(np.arange(len(counts)), counts)
+        spread = np.zeros((len(gains), self.unknowns.size))
+        np.put_along_axis(spread, self.lanes[series % len(self.lanes)], gains, axis=1)
+        return Scores((inverse @ spread.T).T, series)
 
     def slope(
-        self, problem: GaussianProblem, vector: Array, information: Array, base: Settings | None
+        self,
+        problem: GaussianProblem,
+        vector: Array,
+        information: Array,
+        base: Settings | None,
+        wanted: Array | None = None,
     ) -> Array:
-        settings, nudges = self._nudged(vector, base)
-        return _slope(self.task.log_likelihoods(problem, settings), nudges, information)
+        """Right only in the coordinates that are `wanted`, which default to all."""
+        lanes = self.lanes if wanted is None else self.lanes[:, wanted[self.lanes[0]]]
+        settings, nudges = self._nudged(vector, base, lanes)
+        values = self.task.series_log_likelihoods(problem, settings)
+        gains = self._gathered(values[:, 1:] - values[:, :1], lanes)
+        bend = 0.5 * (_thin(nudges) @ information * nudges).sum(axis=1)
+        return _inverse(nudges) @ (gains + bend)
 
     def _limited(self, steps: Array, vector: Array) -> Array:
         """Large enough to register in a float, and small where the data say next to nothing."""
@@ -78,37 +139,79 @@ class Sensitivities:
         )
 
 
+def _thin(M: Array) -> Array:
+    """With coordinates for each of many series, products by the nudges would cost the most."""
+    return M if len(M) < 100 else sparse.csr_array(M)
+
+
 def _inverse(nudges: Array) -> Array:
     """Exactly, since only covariances have entries off the diagonal, and those are variances."""
     steps = nudges.diagonal()
-    return np.diag(2 / steps) - nudges / np.outer(steps, steps)
+    return _thin(np.diag(2 / steps) - nudges / steps[:, None] / steps)
 
 
-def _slope(values: Array, nudges: Array, information: Array) -> Array:
-    """From forward differences, less the part of them that is curvature."""
-    bend = 0.5 * (nudges @ information * nudges).sum(axis=1)
-    return _inverse(nudges) @ (values[1:] - values[0] + bend)
-
-
-def _responses(problem: GaussianProblem, settings: Sequence[Settings]) -> Sums:
-    """Σ Δvᵀ S⁻¹ Δv + ½ tr (S⁻¹ ΔS)², between each later setting and the first."""
-    rows = problem.rows
-    values = np.empty((rows.n_series, len(settings)))
-    means, precisions = np.empty((2, len(settings), *rows.z.shape))
-    for j, each in enumerate(settings):
+def innovations(
+    problem: GaussianProblem, settings: Sequence[Settings]
+) -> Iterator[tuple[Array, Array, Array]]:
+    """As `decorrelated`, for something that stands in for a problem too."""
+    if isinstance(problem, Problem):
+        yield from decorrelated(problem, settings)
+        return
+    for each in settings:
         result = problem.run(each, ("innovation", "measurement_cov"))
-        values[:, j] = result.log_likelihood
-        means[j], precisions[j] = decorrelate(result["measurement_cov"], result["innovation"])
-    counts = (precisions > 0).all(axis=0)
-    precision = np.where(counts, precisions[0], np.inf)
-    shifts = np.where(counts, means[1:] - means[0], 0.0) * np.sqrt(precisions[0])
-    stretches = (precisions[1:] - precisions[0]) / precision * np.sqrt(0.5)
-    response = np.empty((rows.n_series, len(shifts), len(shifts)))
-    for series in range(rows.n_series):
-        parts = [part[:, rows.span(series)].reshape(len(part), -1) for part in (shifts, stretches)]
-        design = np.hstack(parts)
-        response[series] = design @ design.T
-    return {"log_likelihood": values, "response": response}
+        yield result.log_likelihood, *decorrelate(result["measurement_cov"], result["innovation"])
+
+
+def _responses(problem: GaussianProblem, settings: Sequence[Settings], block: int) -> Sums:
+    """Between each later setting and the first: the information, and what each block gains."""
+    respond = _of_mixture if isinstance(problem.plan, BankPlan) else _of_gaussian
+    values, owners, design, gains = respond(problem, settings)
+    ends = np.searchsorted(owners, problem.rows.starts)
+    response, blocks = np.empty((len(values), len(design), len(design))), []
+    for series, span in enumerate(map(slice, ends, ends[1:])):
+        part = np.ascontiguousarray(design[:, span]).reshape(len(design), -1)
+        response[series] = part @ part.T
+        heads = np.flatnonzero(np.diff(owners[span], prepend=-1))[::block]
+        blocks.append(np.add.reduceat(gains[:, span], heads, axis=1).T)
+    return {
+        "log_likelihood": values,
+        "response": response,
+        "gains": np.concatenate(blocks),
+        "n_blocks": np.array([len(each) for each in blocks]),
+    }
+
+
+def _of_gaussian(problem: GaussianProblem, settings: Sequence[Settings]) -> tuple[Array, ...]:
+    """The information is Σ Δvᵀ S⁻¹ Δv + ½ tr (S⁻¹ ΔS)², over the entries that are measured.
+
+    Gives the log-likelihoods, each entry's row, the information's root, and each entry's gain.
+    """
+    passes = innovations(problem, settings)
+    value, errors, precisions = next(passes)
+    values, seen = [value], np.flatnonzero(precisions > 0)
+    root = np.sqrt(precision := precisions.take(seen))
+    error = errors.take(seen) * root
+    design, gains = (
+        np.empty((len(settings) - 1, len(seen), 2)),
+        np.empty((len(settings) - 1, len(seen))),
+    )
+    for j, (value, means, weights) in enumerate(passes):
+        values.append(value)
+        ratio = weights.take(seen) / precision
+        counts = ratio > 0
+        shift, stretch = (means.take(seen) * root - error) * counts, (ratio - 1) * counts
+        design[j, :, 0], design[j, :, 1] = shift, stretch * np.sqrt(0.5)
+        gains[j] = 0.5 * stretch * (1 - error**2) - shift * error
+    return np.array(values).T.copy(), seen // precisions.shape[1], design, gains
+
+
+def _of_mixture(problem: Problem, settings: Sequence[Settings]) -> tuple[Array, ...]:
+    """A mixture's information has no closed form: it is the sum of the squares of the scores."""
+    seen = np.flatnonzero(~np.isnan(problem.rows.z).all(axis=1))
+    passes = list(problem.run_each(settings, ("row_log_likelihood",)))
+    terms = np.array([each["row_log_likelihood"][seen] for each in passes])
+    gains = terms[1:] - terms[0]
+    return np.array([each.log_likelihood for each in passes]).T.copy(), seen, gains, gains
 
 
 def covariance_from(information: Array, held: Array) -> Array:

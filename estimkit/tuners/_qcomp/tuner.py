@@ -16,6 +16,7 @@ from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
 from estimkit.metrics._robustness import measure
 from estimkit.tuners._base import BaseTuner
+from estimkit.tuners._inference.summary import summarize_noise
 from estimkit.tuners._learner import Progress
 from estimkit.tuners._qcomp import start as starts
 from estimkit.tuners._qcomp.curve import Point, find_crossing, trace_curve, useful_range
@@ -112,6 +113,11 @@ class QCompSearch(BaseTuner):
     tol: float = 1e-6
     n_jobs: int | None = None
     verbose: bool = False
+
+    def summary(self) -> str:
+        """The variances of the tuned Q, as a table."""
+        self._working_filter()
+        return summarize_noise(self, "Q")
 
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         tradeoff = check_number("tradeoff", self.tradeoff, -1, 1, "()")

@@ -15,54 +15,93 @@ from estimkit.tuners._optimize.sensitivities import Sensitivities
 
 _WIDEST_LEAP = np.log(10.0)
 _NEGLIGIBLE = 1e-8  # a variance, beside the one sized from the data
+_LEAST = 1e-24  # the same, for one that the data would take to zero
+_PINNED = 1e-4  # of the variance that the data leave
 _EXCESS = 1e4  # how far a parameter's prior variance may grow, if the data leave it open
 
 
 class PassStart:
-    """The start of a pass: of each series' state, and of the parameters that follow it."""
+    """The start of a pass: of each series' state, and of the parameters that follow it.
+
+    Attributes
+    ----------
+    variances : the recipe's prior on the parameters, which is worth about one row.
+    share : the part of that which a series' filter is given. The paper has one series, whose
+        estimates soon settle; many short ones would each swing as widely as its first rows do.
+    pinned : the parameters that a bound holds. Their prior is too narrow to let them move.
+    """
 
     def __init__(
-        self, task: Task, problem: GaussianProblem, start: Settings, first: Array | None
+        self,
+        task: Task,
+        problem: GaussianProblem,
+        start: Settings,
+        first: Array | None,
+        narrow: bool = False,
     ) -> None:
-        self.n, self.n_own = start.x0.shape[1], task.unknowns.n_own
-        self.positions = task.unknowns.positions
-        self.lengths = problem.rows.lengths
+        unknowns = task.unknowns
+        self.n, self.n_own = start.x0.shape[1], unknowns.n_own
+        self.positions = unknowns.positions
+        self.lengths = task.lengths
         self.x0, self.state_cov = start.x0, start.P0
         self.widest_state = np.maximum(task.guess.P0, start.P0).diagonal(axis1=1, axis2=2)
         self.params = start.params[self.positions]
+        self.lower, self.upper = (
+            end[unknowns.param_order] for end in (unknowns.lower, unknowns.upper)
+        )
         self.variances = np.zeros(len(self.params))
+        self.share, self.pinned = 1.0, np.zeros(len(self.params), dtype=bool)
+        self.narrow(np.inf if narrow else len(self.lengths) ** 2)
         if self.positions:
-            worth = _one_rows_worth(problem, self.settings(task.unknowns.fallback), self.n)
+            worth = _one_rows_worth(problem, self.settings(unknowns.fallback), self.n)
             self.widest = _EXCESS * np.maximum(worth, self.params**2)
             self.variances = worth if first is None else first
+
+    def narrow(self, factor: float) -> None:
+        """Down to what all the rows together leave."""
+        self.share = max(self.share / factor, 1 / self.lengths.sum())
+
+    def _prior(self) -> Array:
+        return self.variances * np.where(self.pinned, _PINNED / self.lengths.sum(), self.share)
 
     def settings(self, noise: Settings) -> Settings:
         count = max(len(self.x0), len(self.state_cov))
         x0 = np.hstack(
             [np.broadcast_to(self.x0, (count, self.n)), np.tile(self.params, (count, 1))]
         )
-        P0 = np.array([scipy.linalg.block_diag(P, np.diag(self.variances)) for P in self.state_cov])
+        P0 = np.array([scipy.linalg.block_diag(P, np.diag(self._prior())) for P in self.state_cov])
         params = noise.params.copy()
         params[self.positions] = self.params
         return noise.but(x0=x0, P0=P0, params=params)
 
     def pool(self, sums: Sums) -> tuple[Array, Array]:
-        """The parameters and their covariance, from all the series and one share of the prior."""
+        """The parameters and their covariance, from all the series and the recipe's prior."""
         estimates, covariances = sums["params"], sums["params_cov"]
-        if len(estimates) == 1 or not self.positions:
+        if not self.positions:
             return estimates[0], covariances[0]
         precisions = invert(covariances)[0]
-        prior = np.diag(1 / self.variances)
-        covariance = invert((total(precisions - prior) + prior)[None])[0][0]
+        precision = total(precisions - np.diag(1 / self._prior())) + np.diag(1 / self.variances)
         pull = total((precisions @ (estimates - self.params)[..., None])[..., 0])
-        return self.params + covariance @ pull, covariance
+        if len(estimates) == 1 and self.share == 1 and not self.pinned.any():
+            params, covariance = estimates[0], covariances[0]
+        else:
+            covariance = invert(precision[None])[0][0]
+            params = self.params + covariance @ pull
+        if (params < self.lower).any() or (params > self.upper).any():
+            room = (end - self.params for end in (self.lower, self.upper))
+            params = self.params + newton_step(precision, pull, *room)
+            for end in (self.lower, self.upper):
+                params = np.where(
+                    np.abs(params - end) < 1e-9 * np.sqrt(self.variances), end, params
+                )
+        return params, covariance
 
     def advance(
         self, sums: Sums, params: Array, covariance: Array, x0_is_known: bool, given: Array
     ) -> None:
         """P0 = N × P, trimmed to its diagonal."""
         if self.positions:
-            self.params = params
+            self.params, self.pinned = params, (params <= self.lower) | (params >= self.upper)
             self.variances = np.clip(
                 self.lengths.sum() * covariance.diagonal(), 1e-20 * self.widest, self.widest
             )
@@ -111,6 +150,10 @@ class NoiseSteps:
         self.sensitivities = Sensitivities(task, unknowns) if accelerate and unknowns.size else None
         self.matching, self.length = matching, 1.0
         self.floor = _NEGLIGIBLE * unknowns.vector(unknowns.fallback)
+        self.lower = np.maximum(
+            unknowns.lower,
+            np.where(unknowns.is_variance, self.floor * _LEAST / _NEGLIGIBLE, -np.inf),
+        )
         self.reach = np.full(unknowns.size, _WIDEST_LEAP)
         self.last_slope = np.zeros(unknowns.size)
 
@@ -129,6 +172,7 @@ class NoiseSteps:
         # Myers and Tapley's difference can be negative; no variance falls all the way at once.
         plain = unknowns.vector(settings.but(**changes))
         plain = np.where(unknowns.is_variance, np.maximum(plain, vector / 10), plain)
+        plain = unknowns.clip(np.maximum(plain, self.lower))
         if self.matching:
             return self._relaxed(settings, vector, plain)
         slope = np.concatenate(
@@ -137,7 +181,8 @@ class NoiseSteps:
                 for name, s in structures.items()
             ]
         )
-        unrest = _unrest(unknowns, vector, slope)
+        held = np.where(slope > 0, vector >= unknowns.upper, vector <= self.lower)
+        unrest = _unrest(unknowns, vector, slope * ~held)
         if self.sensitivities is None or not leap:
             return unknowns.settings(plain, settings), unrest
 
@@ -153,10 +198,14 @@ class NoiseSteps:
         )
         # A variance that is on its way to zero has arrived once it no longer matters.
         low = np.where(unknowns.is_variance & (np.abs(slope * vector) < 1e-7), vector, low)
+        low, high = np.maximum(low, self.lower), np.minimum(high, unknowns.upper)
         cones = unknowns.cones(vector, np.exp(_WIDEST_LEAP))
         step = newton_step(information, slope, low - vector, high - vector, 0.0, cones)
         try:
-            return unknowns.settings(vector + step, settings), unrest
+            reached = np.clip(vector + step, low, high)
+            for end in (self.lower, unknowns.upper):
+                reached = np.where(np.isclose(reached, end, 1e-12, 0), end, reached)
+            return unknowns.settings(reached, settings), unrest
         except ValueError:
             return unknowns.settings(plain, settings), unrest
 

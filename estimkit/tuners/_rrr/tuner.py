@@ -1,5 +1,6 @@
 """The reference recursive recipe of Ananthasayanam."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,21 +11,21 @@ from scipy import special
 from estimkit._data.checks import as_finite, check_choice, check_flag, listing
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.engine import shape_of
 from estimkit._runtime.gaussian.plan import GaussianProblem
-from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings
-from estimkit.filters._base.access import Access
-from estimkit.tuners._learner import Learner
+from estimkit.tuners._inference.assessment import assess_if_possible
+from estimkit.tuners._inference.learner import LikelihoodLearner
 from estimkit.tuners._learning.shares import require_linear_in_Q, scales_Q
 from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
 from estimkit.tuners._optimize.fisher_scoring import FisherScoring
+from estimkit.tuners._rrr.audit import Audit, exact_start, scoring_of
 from estimkit.tuners._rrr.recipe import COSTS, Recipe, run_pass
 from estimkit.tuners._rrr.steps import NoiseSteps, PassStart
 
 _MATCHING = ("mohamed-schwarz", "myers-tapley")
 _PLAIN_PASSES = 2  # before any leap, while the parameters find their place
 _MAX_FAILURES = 4
+_FEWEST_PASSES = 20  # for a second run to be worth starting
 _DRIFT = 10.0  # the loss of log-likelihood that shows Q and R to have slid past the answer
 
 
@@ -37,8 +38,21 @@ class _Iterate(NamedTuple):
     costs: list[float]
 
 
+class _Run(NamedTuple):
+    iterates: list[_Iterate]
+    converged: bool
+    x0_is_known: bool
+    shortfall: float = 0.0  # of the log-likelihood, if it is clear
+
+    @property
+    def best(self) -> _Iterate:
+        if self.converged:
+            return self.iterates[-1]
+        return max(self.iterates, key=lambda each: each.log_likelihood)
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
-class RRR(Learner):
+class RRR(LikelihoodLearner):
     """Learn Q, R and a model's parameters by the reference recursive recipe.
 
     The parameters become extra states. Each pass filters and smooths, takes Q and R from the
@@ -46,6 +60,9 @@ class RRR(Learner):
 
     As in the paper, an `x0` that is given and not learned is taken as exact after the first pass,
     unless the first rows plainly contradict it. Otherwise each series' start is estimated too.
+
+    With "em" or "dsdt", the result is compared with the top of the likelihood. If it is clearly
+    lower, the accelerated recipe runs again from that top, and warns if it cannot stay there.
 
     It also takes the arguments of `MaximumLikelihood`, up to `verbose`. To hold entries of Q at
     zero, give them as zero in the filter's Q, or as False in `Q_structure`.
@@ -67,6 +84,8 @@ class RRR(Learner):
         Stop when a pass moves no parameter by this many standard errors, and no variance's
         logarithm has a slope this large in the log-likelihood. With Mohamed-Schwarz or
         Myers-Tapley, a variance must instead change by less than this fraction.
+    bounds : dict, optional
+        As for `MaximumLikelihood`. They hold for the result of each pass.
 
     Attributes
     ----------
@@ -78,7 +97,7 @@ class RRR(Learner):
         trajectory, infinite if that blows up, and "J5" is J1 plus the mean of ``log det S``.
     best_estimator_, best_params_, Q_, R_, x0_, P0_, params_, params_std_, params_cov_
         As for `MaximumLikelihood`.
-    params_corr_, n_iter_, converged_
+    params_robust_std_, params_corr_, n_iter_, converged_
         As for `MaximumLikelihood`.
 
     See Also
@@ -104,28 +123,28 @@ class RRR(Learner):
     params_P0: float | Mapping[str, Any] | None = None
     accelerate: bool = True
     tol: float = 1e-3
+    bounds: Mapping[str, Any] | None = None
+
+    def _task(self, estimator: Any, rows: Rows) -> Task:
+        return Task(self, estimator, rows, ("Q", "R", "params", "x0"))
 
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         self._check_limits()
-        task = Task(self, estimator, rows, ("Q", "R", "params", "x0"))
-        recipe = self._recipe(task)
-        augmented = Access(task.estimator).plan(shape_of(rows), task.unknowns.positions)
+        task = self._task(estimator, rows)
+        recipe, unknowns = self._recipe(task), task.unknowns
 
-        def search(problem: GaussianProblem, start: Settings | None) -> tuple[Settings, Any]:
+        def search(problem: GaussianProblem, start: Settings | None) -> tuple[Settings, _Run]:
             if start is None:
-                start = task.better_start(problem) if task.plan.Q is None else task.unknowns.start
-            if task.unknowns.drifts:
+                start = task.better_start(problem) if task.plan.Q is None else unknowns.start
+            if task.is_bounded:
+                start = unknowns.settings(unknowns.inside(start), start)
+            if unknowns.drifts:
                 start = _with_likeliest_drifts(task, problem, start)
-            iterates, converged = self._iterate(
-                task, Problem(augmented, problem.rows), recipe, start
-            )
-            best = max(iterates, key=lambda each: each.log_likelihood)
-            if self.Q_method in _MATCHING and self.R_method in _MATCHING:
-                converged &= iterates[-1].log_likelihood > best.log_likelihood - _DRIFT
-            best = iterates[-1] if converged else best
-            return best.settings, (iterates, converged, best)
+            run = self._audited(task, problem, recipe, start)
+            return run.best.settings, run
 
-        settings, (iterates, converged, best) = task.solve(search)
+        settings, run = task.solve(search)
+        iterates, converged, best = run.iterates, run.converged, run.best
         self._describe_params(task, settings, best.params_cov.copy())
         costs = dict(zip(COSTS, np.array([each.costs for each in iterates]).T, strict=True))
         self.history_ = task.history(
@@ -138,7 +157,18 @@ class RRR(Learner):
                 [np.sqrt(each.params_cov.diagonal()) for each in iterates]
             )
         self.n_iter_ = len(iterates)
-        fault = ""
+        vector, fault = unknowns.vector(settings), ""
+        scoring = scoring_of(task, task.without(task.set_aside), run.x0_is_known)
+        if (found := assess_if_possible(scoring, vector)) is not None:
+            fault = self._describe_errors(task, vector, found)
+        self._remember(self, task, vector)
+        if run.x0_is_known:
+            self._job_[0].estimator.P0 = 0.0
+        if converged and run.shortfall:
+            fault = (
+                f"The recipe comes to rest {run.shortfall:.3g} below the highest log-likelihood, "
+                "as it can when the model does not fit the data. Use MaximumLikelihood"
+            )
         if self.Q_method in _MATCHING and self.R_method in _MATCHING and not converged:
             fault = 'Covariance matching cannot tell Q from R: use "em" for one of them'
         self._conclude(task, settings, converged, "start the parameters nearer", fault)
@@ -181,17 +211,56 @@ class RRR(Learner):
             raise ValueError(f"params_P0 must be positive, not {given!r}.")
         return variances[unknowns.positions]
 
-    def _iterate(
+    def _audited(
         self, task: Task, problem: GaussianProblem, recipe: Recipe, start: Settings
-    ) -> tuple[list[_Iterate], bool]:
-        plan = task.plan
-        begin = PassStart(task, problem, start, self._first_variances(task))
+    ) -> _Run:
+        """The recipe. If it ends far below the likelihood's top, then again from that top."""
+        first = self._first_variances(task)
+        if self.Q_method in _MATCHING or self.R_method in _MATCHING:
+            return self._iterate(task, problem, recipe, start, first)
+        may_restart = self.accelerate and self.max_iter >= _FEWEST_PASSES
+        try:
+            run, failure = self._iterate(task, problem, recipe, start, first), None
+        except INFEASIBLE as error:
+            if not may_restart:
+                raise
+            run, failure = _Run([], False, _x0_is_given(task)), error
+        if not (run.converged or may_restart):
+            return run
+        audit = Audit(task, problem, run.x0_is_known, start)
+        top = audit.top(run.best.settings if run.iterates else start)
+        shortfall = audit.shortfall(run.best.settings) if run.iterates else np.inf
+        if top is not None and may_restart and (shortfall or not run.converged):
+            with contextlib.suppress(*INFEASIBLE):
+                again = self._iterate(task, problem, recipe, top, None, run.x0_is_known)
+                left = audit.shortfall(again.best.settings)
+                if left < shortfall or (left == shortfall and again.converged):
+                    run, shortfall, failure = again, left, None
+        if failure is not None:
+            raise failure
+        return run._replace(shortfall=shortfall)
+
+    def _iterate(
+        self,
+        task: Task,
+        problem: GaussianProblem,
+        recipe: Recipe,
+        start: Settings,
+        variances: Array | None,
+        x0_is_known: bool | None = None,
+    ) -> _Run:
+        """`x0_is_known` is given for a second run, which starts where it should end."""
+        plan, again = task.plan, x0_is_known is not None
+        problem = task.with_parameter_states(problem)
+        begin = PassStart(task, problem, start, variances, narrow=again)
         matching = self.Q_method in _MATCHING or self.R_method in _MATCHING
         steps = NoiseSteps(task, self.accelerate and not matching, matching)
-        x0_is_known = plan.x0 is not None and not task.unknowns.learns_x0
+        x0_is_known = _x0_is_given(task) if x0_is_known is None else x0_is_known
+        if again and x0_is_known:
+            begin.state_cov = exact_start(task, start).P0
         may_doubt = plan.P0 is None or plan.P0.any()
         iterates: list[_Iterate] = []
-        noise, failures = start, 0
+        noise, failures, done = start, 0, False
         with self._progress() as report:
             while len(iterates) < self.max_iter:
                 settings = begin.settings(noise)
@@ -208,6 +277,7 @@ class RRR(Learner):
                             break
                         raise
                     begin.variances = begin.variances / 100
+                    begin.narrow(10 if iterates else 1)
                     continue
                 params, covariance = begin.pool(sums)
                 moved = np.abs(params - begin.params) / np.sqrt(covariance.diagonal() + 1e-300)
@@ -222,9 +292,16 @@ class RRR(Learner):
                 ):
                     x0_is_known = done = False
                 if done:
-                    return iterates, True
+                    break
                 begin.advance(sums, params, covariance, x0_is_known, start.x0)
-        return iterates, False
+        if done and self.Q_method in _MATCHING and self.R_method in _MATCHING:
+            values = [each.log_likelihood for each in iterates]
+            done = values[-1] > max(values) - _DRIFT
+        return _Run(iterates, done, x0_is_known)
+
+
+def _x0_is_given(task: Task) -> bool:
+    return task.plan.x0 is not None and not task.unknowns.learns_x0
 
 
 def _with_likeliest_drifts(task: Task, problem: GaussianProblem, start: Settings) -> Settings:
@@ -248,6 +325,8 @@ def _record(
         if task.unknowns.learns_x0
         else start.x0
     )
+    if task.unknowns.learns_x0 and task.is_bounded:
+        x0 = task.unknowns.settings(task.unknowns.inside(start.but(x0=x0))).x0
     counts = [max(total(sums["n_measured" if i < 5 else "n_moved"]), 1) for i in range(len(COSTS))]
     return _Iterate(
         start.but(Q=settings.Q, R=settings.R, params=every, x0=x0),
