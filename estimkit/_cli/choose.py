@@ -10,7 +10,7 @@ from estimkit._data.calendar import DAY, Unit, read_step
 from estimkit._data.types import Array
 from estimkit.filters import KalmanFilter
 from estimkit.models import ARMA, Seasonal, Sum, Trend
-from estimkit.tuners import MaximumLikelihood
+from estimkit.tuners import AutoTune, MaximumLikelihood
 
 _YEAR = 365.2425 * DAY
 _MOST_ROWS = 12_000  # that are tuned on
@@ -110,12 +110,17 @@ def _strongest_period(data: Stretches) -> float | None:
     return float(round(period) if whole else round(period, 3))
 
 
-def _fit(recipe: Recipe, data: Stretches, gate: dict[str, Any]) -> Fit:
+def _fit(
+    recipe: Recipe, data: Stretches, gate: dict[str, Any], tuner: Any = MaximumLikelihood
+) -> Fit:
     kf = KalmanFilter(recipe.model(), **gate)
-    bounds = {"ar": (-0.99, 0.99)} if recipe.memory else None
+    # Data with no noise at all, such as a counter, would leave nothing to divide by.
+    changes = np.abs(np.concatenate([np.diff(z[~np.isnan(z)]) for z in data.z]))
+    floor = (1e-5 * np.median(changes[changes > 0])) ** 2 if changes.any() else 1e-30
+    bounds = {"R": (floor, None), **({"ar": (-0.99, 0.99)} if recipe.memory else {})}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        tuned = MaximumLikelihood(kf, bounds=bounds, tol=1e-4, max_iter=60).fit(data.z, t=data.t)
+        tuned = tuner(kf, bounds=bounds, tol=1e-4, max_iter=60).fit(data.z, t=data.t)
         filtered = tuned.filter(data.z, t=data.t)
     scores = []
     for error, cov in zip(filtered.innovation, filtered.innovation_cov, strict=True):
@@ -193,4 +198,5 @@ def choose(
     if options.model is None:
         attempt(best.recipe._replace(slope=not best.recipe.slope))
         attempt(best.recipe._replace(memory=True))
-    return best
+    # The likelihood compares the models. AutoTune then allows for noise that lasts.
+    return _fit(best.recipe, data, gate, AutoTune)

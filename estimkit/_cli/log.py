@@ -94,6 +94,12 @@ def _with_time(frame: Any, given: str | None) -> tuple[Any, str]:
     if given is not None:
         return frame, find_column("time", given, list(frame))
     numbers = [name for name in frame if frame[name].dtype.kind in "if"]
+    parts = {name.lower(): name for name in numbers}
+    if {"year", "month"} <= parts.keys() and "date" not in frame:
+        used = [parts[k] for k in ("year", "month", "day", "hour", "minute") if k in parts]
+        dates = pd.to_datetime({"day": 1, **{k.lower(): frame[k] for k in used}}, errors="coerce")
+        if not dates.hasnans:
+            return frame.drop(columns=used).assign(date=dates.dt.as_unit("us")), "date"
     for name in sorted(numbers, key=lambda name: not is_time_name(name)):
         rising = frame[name].is_monotonic_increasing and frame[name].nunique() > len(frame) / 2
         even = rising and np.ptp(gaps := np.diff(frame[name])) <= 1e-6 * gaps.max()

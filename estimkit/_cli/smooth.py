@@ -1,5 +1,7 @@
 """`estimkit smooth`: from a file to a table, a plot and a verdict."""
 
+import itertools
+import re
 import textwrap
 import warnings
 from collections.abc import Callable
@@ -14,8 +16,10 @@ from estimkit._cli.log import Log, read
 from estimkit._cli.write import Smoothed
 from estimkit._data.calendar import DAY
 from estimkit._data.limits import require_room
+from estimkit._data.types import Array
 from estimkit.metrics import diagnose
 from estimkit.metrics._diagnose.text import printable
+from estimkit.models import Drift
 
 
 def smooth(options: Any) -> None:
@@ -65,6 +69,34 @@ def _overview(log: Log) -> str:
     return f"{len(log.frame):,} rows{series}, timed by {log.time!r}. A step is {step}."
 
 
+def _between_jumps(tuned: Any, z: Array, t: Array, spans: list[slice]) -> list[slice]:
+    """The series, cut where a run of outliers is so long that it is the level that has moved."""
+    run, pieces = tuned.best_estimator_.max_rejections, []
+    flags = tuned.filter([z[span] for span in spans], t=[t[span] for span in spans]).outlier
+    for span, wild in zip(spans, flags, strict=True):
+        seen = np.flatnonzero(~np.isnan(z[span, 0]))
+        edges = np.flatnonzero(np.diff(wild[seen], prepend=False, append=False))
+        firsts = edges[::2][(edges[1::2] - edges[::2] >= run) & (edges[::2] > 0)]
+        cuts = [span.start, *(span.start + seen[firsts]), span.stop]
+        pieces += [slice(a, b) for a, b in itertools.pairwise(cuts)]
+    return pieces
+
+
+def _smooth_pieces(tuned: Any, z: Array, t: Array, pieces: list[slice]) -> tuple[Array, ...]:
+    smoothed = tuned.smooth([z[each] for each in pieces], t=[t[each] for each in pieces])
+    mean, std = np.full((2, len(z)), np.nan)
+    outlier = np.zeros(len(z), dtype=bool)
+    parts = np.array(
+        [name != "slope" and not re.search(r"\.(sin|cos)", name) for name in smoothed.state_names],
+        float,
+    )
+    for k, rows in enumerate(pieces):
+        mean[rows] = smoothed.mean[k] @ parts
+        std[rows] = np.sqrt((smoothed.cov[k] @ parts @ parts).clip(0))
+        outlier[rows] = smoothed.outlier[k]
+    return mean, std, outlier
+
+
 def _smooth_column(
     log: Log, name: str, options: Any, advance: Callable[[], None]
 ) -> tuple[Smoothed, list[str]]:
@@ -77,26 +109,30 @@ def _smooth_column(
     try:
         fit = choose(sample, len(values), log.unit, options, advance)
         with warnings.catch_warnings(action="ignore"):
-            smoothed = fit.tuned.smooth(z, t=t)
+            pieces = _between_jumps(fit.tuned, values, log.t, [spans[i] for i in used])
+            if len(pieces) > len(used):  # the jumps have swollen the noise that was learned
+                sample = sample_of(*([each[rows] for rows in pieces] for each in (values, log.t)))
+                fit = choose(sample, len(values), log.unit, options, advance)
+            mean, std, outlier = _smooth_pieces(fit.tuned, values, log.t, pieces)
             ahead = options.forecast and fit.tuned.forecast(z, options.forecast, t=t)
             diagnosis = diagnose(fit.tuned, sample.z, t=sample.t)
     except (ValueError, ArithmeticError) as error:
         raise ValueError(f"Column {name!r}: {error}") from None
 
-    mean, std = np.full((2, len(values)), np.nan)
-    outlier = np.zeros(len(values), dtype=bool)
     future = np.full((2, len(spans), options.forecast), np.nan)
-    for k, i in enumerate(used):
-        mean[spans[i]], std[spans[i]] = smoothed.signal[k][:, 0], smoothed.signal_std[k][:, 0]
-        outlier[spans[i]] = smoothed.outlier[k]
     if ahead:
         future[:, used] = np.array([ahead.measurement_mean, ahead.measurement_std])[..., 0]
 
-    noise, count = float(np.sqrt(fit.tuned.R_[0, 0])), int(outlier.sum())
+    drifts: list[Any] = [each for each in fit.tuned.errors_ if isinstance(each, Drift)]
+    noise = float(np.sqrt(fit.tuned.R_[0, 0] + sum(np.sum(np.square(d.std)) for d in drifts)))
+    count = int(outlier.sum())
     lines = [
         f"Readings have noise of {noise:.3g}, and the smoothed values errors of about "
         f"{np.nanmedian(std):.3g}. {count:,} outlier{'s' * (count != 1)} set aside."
     ]
+    lines += [f"Some of the noise lasts for about {np.max(d.tau):.2g} steps." for d in drifts]
+    if jumps := len(pieces) - len(used):
+        lines.append(f"It starts afresh after {jumps:,} sudden jump{'s' * (jumps > 1)}.")
     if noise < 0.05 * np.nanmedian(np.abs(np.diff(values[:, 0]))):
         lines.append("No noise could be told from real change, so the readings stay as they are.")
     lines.append(diagnosis._contents()[0])

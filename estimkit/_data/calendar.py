@@ -72,6 +72,10 @@ class Unit:
         long = self.seconds > 10 * DAY
         start = tomorrow if long and offset.is_on_offset(tomorrow) else offset.rollback(start)
         before, beyond = int(-first / self.seconds) + 9, int(last / self.seconds) + 9
+        if type(offset) is pd.offsets.MonthBegin:  # the commonest, at NumPy's speed
+            first_day = start.to_datetime64()
+            months = first_day.astype("M8[M]") + offset.n * np.arange(-before, beyond)
+            return (months - first_day) / _SECOND
         steps = pd.date_range(start - before * offset, periods=before + beyond, freq=offset)
         return ((steps - start) / pd.Timedelta(seconds=1)).to_numpy()
 

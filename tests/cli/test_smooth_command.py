@@ -90,6 +90,17 @@ def test_a_period_is_found_without_dates(run):
     assert "a season of 17 steps" in run("log.txt", "--no-plot")[0]
 
 
+def test_a_jump_stays_sharp_and_a_counter_counts_on(run):
+    k = np.arange(120)
+    step = 10.0 * (k >= 70)
+    columns = {"step": step + np.random.default_rng(0).normal(size=120), "counter": 2 * k}
+    pd.DataFrame({"Year": 2000 + k // 12, "Month": k % 12 + 1, **columns}).to_csv("log.csv")
+    run("log.csv", "--no-plot", "-f", "3")
+    table = ek.read_log("log_smoothed.csv")
+    assert np.abs(table["step_smoothed"][:120] - step).max() < 1.5
+    assert not table["step_outlier"].any()
+
+
 def test_the_input_is_never_overwritten(run, tmp_path):
     weekly(0)[1].to_csv("log.csv")
     before = (tmp_path / "log.csv").read_bytes()
