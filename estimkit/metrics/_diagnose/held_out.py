@@ -16,6 +16,7 @@ from estimkit._runtime.problem import Pass, Problem
 from estimkit.metrics._runs import step_numbers
 
 BLOCKS = 40  # to a log
+STRETCHES = 20
 NUDGE = 1e-3
 _LONG_BLOCKS = 10
 _FAR = 10.0  # times the median stretch
@@ -145,3 +146,10 @@ def noise_variances(problem: Problem, settings: Any) -> Array | None:
 def by_stretch(values: Array, count: int) -> Array:
     """Sums over `count` runs of rows."""
     return np.add.reduceat(values, np.unique(np.arange(count) * len(values) // count), axis=0)
+
+
+def t_statistic(gains: Array) -> float:
+    """Of the mean of gains that are not independent. Its unit is a long stretch of the log."""
+    sums = by_stretch(gains, STRETCHES)
+    spread = sums.std(ddof=1) / np.sqrt(len(sums)) if len(sums) > 1 else 0.0
+    return float(sums.mean() / spread) if spread > 0 else 0.0

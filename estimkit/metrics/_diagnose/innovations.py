@@ -11,6 +11,7 @@ from estimkit.metrics._diagnose.checks import Check, chi2_check, largest_check
 LAGS = 10
 FEWEST = 20  # values, for the checks that hold only for large samples
 CHECKS_PER_CHANNEL = 6
+_STRETCHES = 10
 
 
 class Channel(NamedTuple):
@@ -42,9 +43,8 @@ def check_channel(name: str, scores: Array, series: Array, level: float, normal:
     Unless the filter claims that they are `normal`, their shape is not held against it.
     """
     n = len(scores)
-    checks = [_variance(name, scores, level, normal), _bias(name, scores, level)]
     autocorrelation, whiteness = _whiteness(name, scores, series, level)
-    checks += whiteness
+    checks = [_variance(name, scores, level, normal), _bias(name, scores, level), *whiteness]
     outliers, calm = np.zeros(0, dtype=np.int64), None
     if normal:
         if n >= FEWEST and np.ptp(scores) > 1e-6 * np.abs(scores).max():
@@ -55,6 +55,8 @@ def check_channel(name: str, scores: Array, series: Array, level: float, normal:
         if len(outliers):
             calm = _variance(name, np.delete(scores, outliers), level, normal)
     checks += _drift(name, np.delete(scores, outliers), np.delete(series, outliers), level, normal)
+    if any(check.kind in ("whiteness", "drift") and not check.passed for check in checks):
+        checks[1] = max(checks[1], _bias_by_stretch(name, scores, level), key=lambda c: c.high)
     return Channel(checks, n, autocorrelation, outliers, calm)
 
 
@@ -80,6 +82,15 @@ def _bias(name: str, scores: Array, level: float) -> Check:
     error = max(1.0, float(scores.std())) / np.sqrt(len(scores))
     mean, limit = float(scores.mean()), float(-special.ndtri(level / 2) * error)
     return Check("bias", name, mean, -limit, limit, float(2 * special.ndtr(-abs(mean) / error)))
+
+
+def _bias_by_stretch(name: str, scores: Array, level: float) -> Check:
+    """The mean of correlated values, whose error shows in the scatter between long stretches."""
+    means = np.array([part.mean() for part in np.array_split(scores, _STRETCHES)])
+    mean, error = float(scores.mean()), means.std(ddof=1) / np.sqrt(_STRETCHES) + 1e-300
+    limit = float(-special.stdtrit(_STRETCHES - 1, level / 2) * error)
+    p_value = float(2 * special.stdtr(_STRETCHES - 1, -abs(mean) / error))
+    return Check("bias", name, mean, -limit, limit, p_value)
 
 
 def _whiteness(name: str, scores: Array, series: Array, level: float) -> tuple[Array, list[Check]]:

@@ -12,10 +12,16 @@ from estimkit.models._base import Params
 _FLAT = 0.01  # an eigenvalue of the correlations; for two parameters, a correlation of 0.99
 
 
-def inseparable_params(tuner: Any) -> list[tuple[str, ...]]:
-    """Groups that can trade off against each other. One alone has no effect on the data."""
+def innermost(tuner: Any) -> Any:
+    """The filter or tuner inside any searches and pipelines."""
     while not is_estimator(tuner):
         tuner = tuner[-1] if isinstance(tuner, Pipeline) else tuner.best_estimator_
+    return tuner
+
+
+def inseparable_params(tuner: Any) -> list[tuple[str, ...]]:
+    """Groups that can trade off against each other. One alone has no effect on the data."""
+    tuner = innermost(tuner)
     if not getattr(tuner, "params_", None) or not hasattr(tuner, "params_corr_"):
         return []
     labels = np.array(Params(tuner.params_).labels(), dtype=object)

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
+from estimkit.metrics._diagnose.advice import FAR_OFF
 from estimkit.metrics._diagnose.checks import Check
 from estimkit.metrics._diagnose.text import Cell, Grid, as_html, as_text
 
@@ -38,10 +39,15 @@ class Diagnosis:
         The filter is `consistent`, and no parameters are `inseparable`.
     consistent : bool
         Every check passed.
+    overconfidence : float
+        The actual variance of the states' errors over the one claimed, as far as held-out blocks
+        of readings show it: ideally 1. Errors that all the sensors share do not show.
     overconfident : bool
-        The innovations, their averages, or the errors against the truth, are larger than the
-        filter expects.
+        Some check failed, and `overconfidence` is above 2; or with true states, their errors have
+        over twice the variance claimed. With neither, the innovations or their averages are too
+        large.
     advice : tuple of str
+        The most useful first. A second line is code, in which `kf` is the filter.
     checks, failures : tuple of named tuples
         Every check, and those that failed. Each has a `kind`, a `subject` (a channel, a state, or
         None for all together), a `value`, its band from `low` to `high`, a `p_value` and `passed`.
@@ -82,6 +88,7 @@ class Diagnosis:
     autocorrelation: Array
     inseparable: tuple[tuple[str, ...], ...]
     _traces: Traces = field(repr=False)
+    overconfidence: float = np.nan
 
     @property
     def failures(self) -> tuple[Check, ...]:
@@ -97,8 +104,20 @@ class Diagnosis:
 
     @property
     def overconfident(self) -> bool:
-        sizes = ("variance", "drift", "nis", "nees")
-        return any(check.kind in sizes and check.value > check.high for check in self.checks)
+        too_large = [check for check in self.checks if check.value > check.high]
+        if self.state_nees:
+            return self._factor() > FAR_OFF and any(check.kind == "nees" for check in too_large)
+        if np.isnan(self.overconfidence):
+            return any(check.kind in ("variance", "drift", "nis") for check in too_large)
+        return self.overconfidence > FAR_OFF and not self.consistent
+
+    def _factor(self) -> float:
+        """With true states, the worst of each alone and all together."""
+        traces = self._traces
+        if traces.nees is None or traces.nees_dof is None:
+            return self.overconfidence
+        joint = np.nansum(traces.nees) / max(traces.nees_dof.sum(), 1)
+        return max(float(joint), *self.state_nees.values())
 
     def _of_kind(self, kind: str) -> dict[str | None, Check]:
         return {check.subject: check for check in self.checks if check.kind == kind}
@@ -182,15 +201,25 @@ class Diagnosis:
     def _repr_html_(self) -> str:
         return as_html(*self._contents())
 
-    def _contents(self) -> tuple[str, str, list[Grid], tuple[str, ...]]:
+    def _verdict(self) -> str:
+        factor = self._factor()
+        where = "against the truth" if self.state_nees else "on held-out blocks"
         if self.overconfident:
-            verdict = "Overconfident: the error bars are too small."
-        elif not self.consistent:
-            verdict = "Inconsistent: the data do not behave as the filter expects."
-        elif self.inseparable:
-            verdict = "Consistent, but the data do not determine every parameter."
-        else:
-            verdict = "Consistent: nothing here speaks against the error bars."
+            size = f"{np.sqrt(factor):.2g} times " if 1 < factor < 1e4 else "far " * (factor > 1)
+            return f"Overconfident: the error bars are {size}too small{f' {where}' * (factor > 1)}."
+        if self.consistent and self.inseparable:
+            return "Consistent, but the data do not determine every parameter."
+        if self.consistent:
+            return "Consistent: nothing here speaks against the error bars."
+        if 0 < factor < 1 / FAR_OFF:
+            return (
+                f"Cautious: the error bars are {factor**-0.5:.2g} times wider than needed {where}."
+            )
+        if factor <= FAR_OFF:
+            return f"Usable: the model is not exact, but the error bars are about right {where}."
+        return "Inconsistent: the data do not behave as the filter expects."
+
+    def _contents(self) -> tuple[str, str, list[Grid], tuple[str, ...]]:
         rows, skipped = self._traces.rows, int(self._traces.discounted.sum())
         series = f" in {rows.n_series} series" * (rows.n_series > 1)
         less = f", less {skipped} under a wide prior" * (skipped > 0)
@@ -198,7 +227,7 @@ class Diagnosis:
             f"{rows.n_rows} rows{series}{less}. {len(self.failures)} of {len(self.checks)} checks "
             f"failed{' (*)' * (not self.consistent)}, at a joint level of {100 * self.alpha:g}%."
         )
-        return verdict, summary, [self._channel_grid(), self._joint_grid()], self.advice
+        return self._verdict(), summary, [self._channel_grid(), self._joint_grid()], self.advice
 
     def _channel_grid(self) -> Grid:
         headings = ("variance", "band", "bias", "lag 1", "drift", "kurtosis", "outliers")
@@ -224,6 +253,9 @@ class Diagnosis:
 
     def _joint_grid(self) -> Grid:
         grid = [[Cell(text) for text in ("check", "value", "band")]]
+        if not np.isnan(self.overconfidence):
+            size = format(self.overconfidence, "#.3g").rstrip(".")
+            grid.append([Cell("overconfidence"), Cell(size), Cell("-")])
         labels = {"nis": "mean NIS", "coupling": "coupling of channels", "nees": "mean NEES"}
         for check in self.checks:
             if check.kind in labels:

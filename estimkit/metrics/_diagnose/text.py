@@ -41,9 +41,10 @@ def as_text(heading: str, summary: str, grids: Sequence[Grid], advice: Sequence[
             for row in texts
         )
         blocks.append("\n".join(lines))
-    bullets = (
-        textwrap.fill(line, _WIDTH, initial_indent="- ", subsequent_indent="  ") for line in advice
-    )
+    bullets = []
+    for text, _, code in (each.partition("\n") for each in advice):
+        bullets.append(textwrap.fill(text, _WIDTH, initial_indent="- ", subsequent_indent="  "))
+        bullets += [f"      {code}"] * bool(code)
     return "\n\n".join(filter(None, [*blocks, "\n".join(bullets)]))
 
 
@@ -62,4 +63,8 @@ def as_html(heading: str, summary: str, grids: Sequence[Grid], advice: Sequence[
         rows = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in body)
         headings = "".join(tag("th", each.text) for each in head)
         parts.append(f"<table><thead><tr>{headings}</tr></thead><tbody>{rows}</tbody></table>")
-    return f"<div>{''.join(parts)}<ul>{''.join(tag('li', line) for line in advice)}</ul></div>"
+    items = "".join(
+        f"<li>{tag('span', text)}{tag('pre', code) if code else ''}</li>"
+        for text, _, code in (each.partition("\n") for each in advice)
+    )
+    return f"<div>{''.join(parts)}<ul>{items}</ul></div>"

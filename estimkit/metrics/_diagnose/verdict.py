@@ -11,12 +11,14 @@ from estimkit._data.truth import Truth, read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._base.access import Access
+from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.metrics._consistency import _distances
 from estimkit.metrics._diagnose import advice as advise
-from estimkit.metrics._diagnose import innovations
+from estimkit.metrics._diagnose import innovations, sizes
 from estimkit.metrics._diagnose.checks import Check
-from estimkit.metrics._diagnose.params import inseparable_params
+from estimkit.metrics._diagnose.params import innermost, inseparable_params
 from estimkit.metrics._diagnose.report import Diagnosis, Traces
+from estimkit.metrics._diagnose.stepping import other_steppings
 from estimkit.metrics._diagnose.truth import LINEAR_OUTPUTS, check_errors, normalised_errors
 from estimkit.metrics._runs import final_filter, record
 
@@ -35,6 +37,9 @@ def diagnose(
     whiteness, drift, heavy tails and outliers, and the channels together for their NIS and for
     correlations that the filter does not expect. Rows at the start of a series are left out while
     the prior is wide.
+
+    On a long real log every check fails, so the verdict rests on a size: `overconfidence`, which
+    is measured by hiding blocks of readings from the filter.
 
     Parameters
     ----------
@@ -86,20 +91,27 @@ def diagnose(
     nis, dof = _squares(result["innovation"], result["measurement_cov"], used, rows.z)
     joint = innovations.check_nis(nis[dof > 0], dof[dof > 0], level, normal)
     checks = [check for channel in channels.values() for check in channel.checks]
-    advice = list(advise.on_channels(channels))
-    if not joint.passed and all(c.passed for c in checks if c.kind == "variance"):
-        advice.append(advise.on_all_channels(joint, dof[dof > 0].mean()))
+    factor, tuner = sizes.overconfidence(problem), innermost(estimator)
+    data = ", u=u" * (u is not None) + ", t=t" * (t is not None)
+    tunable = isinstance(worker, GaussianFilter)
+    remedies = advise.Remedies(tunable, type(tuner).__name__, data, sizes.equal_variances(problem))
+    advice = [
+        *advise.on_noise(channels, joint, dof[dof > 0].mean(), factor, remedies),
+        *advise.on_bias(channels, remedies),
+        *advise.on_wild_readings(channels, *_places(outliers, rows), remedies),
+        *advise.on_rows_set_aside(*_places(set_aside, rows)),
+    ]
+    if tunable:
+        learned = list(getattr(tuner, "params_", ()))
+        others = other_steppings(worker, rows, problem.settings, learned)
+        advice += advise.on_stepping(others, remedies)
     checks.append(joint)
     if coupling := innovations.check_coupling(used, result["measurement_cov"], level):
         checks.append(coupling[0])
         pair = [names[j] for j in coupling[1]]
         # Any other fault in either channel can cause this one.
         if not coupling[0].passed and all(c.passed for c in checks if c.subject in pair):
-            advice.append(advise.on_coupling(pair))
-    for mask, handled in ((outliers, False), (set_aside, True)):
-        if len(found := np.flatnonzero(mask.any(axis=1))):
-            places = [rows.describe_row(row) for row in found[:4]]
-            advice.append(advise.on_outliers(places, len(found), handled))
+            advice.append(advise.on_coupling(pair, coupling[0], rows.n_rows, remedies))
 
     # The report outlives the call, so it keeps the layout of the data and none of the values.
     layout = replace(rows, z=np.empty((rows.n_rows, 0)), u=np.empty((rows.n_rows, 0)), t=None)
@@ -107,7 +119,7 @@ def diagnose(
     if truth is not None:
         errors, nees, nees_dof = _check_truth(problem, result, truth, discounted, level)
         expected = nees_dof[~np.isnan(nees)].mean()
-        advice += advise.on_errors(errors, expected, all(check.passed for check in checks))
+        advice += advise.on_errors(errors, expected, all(c.passed for c in checks), remedies)
         checks += errors
         traces = replace(traces, nees=nees, nees_dof=nees_dof)
 
@@ -117,8 +129,22 @@ def diagnose(
     blank = np.full(innovations.LAGS, np.nan)
     lagged = np.array([channels[c].autocorrelation if c in channels else blank for c in names])
     return Diagnosis(
-        tuple(checks), tuple(advice), alpha, names, counts, lagged, tuple(inseparable), traces
+        tuple(checks),
+        advise.ranked(advice),
+        alpha,
+        names,
+        counts,
+        lagged,
+        tuple(inseparable),
+        traces,
+        factor,
     )
+
+
+def _places(mask: Array, rows: Rows) -> tuple[list[str], int]:
+    """The first few rows that the mask marks, in the caller's terms, and the number of them all."""
+    found = np.flatnonzero(mask.any(axis=1))
+    return [rows.describe_row(row) for row in found[:4]], len(found)
 
 
 def _run(problem: Problem, truth: Truth | None, n_jobs: int | None) -> tuple[Pass, bool]:
@@ -194,8 +220,8 @@ def _set_aside(result: Pass, scores: Array, level: float) -> Array:
 
 def _squares(errors: Array, cov: Array, scores: Array, values: Array) -> tuple[Array, Array]:
     """Each row's eᵀ C⁻¹ e over the entries that have a score, and its degrees of freedom."""
-    sizes = np.fmax.reduce(np.abs(values), axis=0)
-    return _distances(np.where(np.isnan(scores), np.nan, errors), cov, sizes)[:2]
+    largest = np.fmax.reduce(np.abs(values), axis=0)
+    return _distances(np.where(np.isnan(scores), np.nan, errors), cov, largest)[:2]
 
 
 def _check_channels(

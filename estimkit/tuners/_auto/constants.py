@@ -14,7 +14,6 @@ from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.metrics._diagnose import held_out
 from estimkit.models._errors import Bias, Delay, Scale
-from estimkit.tuners._auto.evidence import STRETCHES
 from estimkit.tuners._auto.fits import Fit, typical_step
 from estimkit.tuners._auto.sensors import Survey
 from estimkit.tuners._learning.task import INFEASIBLE
@@ -134,7 +133,7 @@ class _Responses:
         visible = (falls**2).sum(axis=0) > _ABSORBED * whole
         self.probes = [probe for probe, shows in zip(probes, visible, strict=True) if shows]
         table = np.column_stack([falls[:, visible], fit.scores[seen]])
-        self.grams = np.array([part.T @ part for part in np.array_split(table, STRETCHES)])
+        self.grams = np.array([part.T @ part for part in np.array_split(table, held_out.STRETCHES)])
 
     def _unit(self, probe: _Probe) -> float:
         if probe.kind is not Bias:
@@ -176,7 +175,7 @@ class _Responses:
         )
         params = self.fit.settings.params.copy()
         params[[probe.place for probe in probes]] += spread @ value
-        p_value = float(special.fdtrc(d, STRETCHES - 1, statistic / d / scatter))
+        p_value = float(special.fdtrc(d, held_out.STRETCHES - 1, statistic / d / scatter))
         return p_value, Lead(error, gain, params)
 
     def with_shift(self, lead: Lead) -> Lead:

@@ -1,21 +1,12 @@
-"""Tests on rows that are not independent. Their unit is a long stretch of the log."""
+"""Whether normalised innovations are correlated in time."""
 
 import numpy as np
 from scipy import special
 
 from estimkit._data.types import Array
-from estimkit.metrics._diagnose.held_out import by_stretch
 
-STRETCHES = 20
 _LAGS = 10
 _LEVEL = 1e-3
-
-
-def t_statistic(gains: Array) -> float:
-    """Of the mean of a gain at each row."""
-    sums = by_stretch(gains, STRETCHES)
-    spread = sums.std(ddof=1) / np.sqrt(len(sums))
-    return float(sums.mean() / spread) if spread > 0 else 0.0
 
 
 def lag_one(scores: Array) -> float:

@@ -44,6 +44,9 @@ class Fit:
     def log_likelihood(self) -> float:
         return float(self.task.log_likelihoods(self.problem, [self.settings])[0])
 
+    def row_log_likelihoods(self) -> Array:
+        return self.problem.run(self.settings, ["row_log_likelihood"])["row_log_likelihood"]
+
     @cached_property
     def noise(self) -> Any:
         return held_out.noise_variances(self.problem, self.settings)

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from estimkit._data.rows import Rows
 from estimkit.metrics._diagnose import held_out
+from estimkit.metrics._diagnose.stepping import other_steppings
 from estimkit.models._errors import Drift
 from estimkit.models._motion import RandomWalk
 from estimkit.tuners._auto import constants, lasting
@@ -29,6 +30,7 @@ _MOST_TRIALS = 3  # of leads, for each constant
 _ROUNDS, _LAST_ROUNDS = 5, 2  # of widening
 _MUCH, _MOST = 0.125, 0.9  # of the squared misses on held-out blocks
 _CLEAR = 2.0  # the t statistic of a gain on held-out blocks
+_FAR_BETTER = 0.02  # in log-likelihood for each reading
 _HARMLESS = 0.25  # of the states' variance: a shift that needs no strong evidence
 _WIDE = 1.5  # a width under this is not worth leaving the likeliest noise for
 _LONE_DRIFT = 0.1  # of an unchecked channel's variance: a larger drift may be the signal itself
@@ -76,6 +78,8 @@ class Search:
         fit = self.without_wild_readings(self.likeliest())
         self.survey, self.n_given = Survey(fit), len(fit.errors)
         adds_errors = bool(fit.task.learn & {"params", "errors"})
+        if adds_errors and fit.task.plan.spec.continuous:
+            fit = self.with_best_stepping(fit)
         report("errors that last")
         fit = self.allowing_for_memory(fit)
         report("constant errors")
@@ -116,6 +120,21 @@ class Search:
             self.rows = self.rows.with_measurements(np.where(found, np.nan, self.rows.z))
             fit = self.likeliest(fit)
         return fit
+
+    def with_best_stepping(self, fit: Fit) -> Fit:
+        """A smooth hold needs later rows, so it must do clearly better than the others."""
+        task, best, kept = fit.task, fit, {}
+        others = other_steppings(task.estimator, self.rows, fit.settings, task.unknowns.names)
+        hopeful = [each.changes for each in others[:2] if each.left < 1 and each.t > 0]
+        for self.changes in sorted(hopeful, key=lambda changes: "smooth" in changes.values()):
+            with contextlib.suppress(*INFEASIBLE):
+                trial = self.likeliest(fit)
+                gains = np.subtract(*(each.row_log_likelihoods() for each in (trial, best)))
+                clear = gains.sum() > _FAR_BETTER * task.n_observed
+                if clear and held_out.t_statistic(gains) > _CLEAR:
+                    best, kept = trial, self.changes
+        self.changes = kept
+        return best
 
     def allowing_for_memory(self, plain: Fit) -> Fit:
         survey = self.survey

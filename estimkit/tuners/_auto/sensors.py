@@ -7,7 +7,6 @@ import numpy as np
 from estimkit._data.types import Array
 from estimkit._runtime.probe import evaluate_at
 from estimkit.metrics._diagnose import held_out
-from estimkit.tuners._auto.evidence import t_statistic
 from estimkit.tuners._auto.fits import Fit, noise_groups
 
 _SAMPLES = 50  # rows at which to see how the channels overlap
@@ -71,7 +70,9 @@ class Survey:
             weights[group] = counts[group].sum() / total if total > 0 else 0.0
         weights /= next((each.widths for each in (fit, rival) if each.is_wide), 1.0)
         gains = (theirs - ours) @ weights
-        return float(gains.sum() / max((theirs @ weights).sum(), 1e-300)), t_statistic(gains)
+        return float(gains.sum() / max((theirs @ weights).sum(), 1e-300)), held_out.t_statistic(
+            gains
+        )
 
 
 def _checked(fit: Fit, mean: Array, cov: Array) -> Array:

@@ -62,7 +62,9 @@ def findings(search: Search, fit: Fit, arguments: dict[str, Any]) -> list[str]:
     rows = search.rows
     found = list(on_errors(rows, fit, arguments.get("model__errors", ())))
     for name, value in search.changes.items():
-        found.append(f"The model fits far better with {name.removeprefix('model__')}={value!r}.")
+        way = f'hold="{value}"' if name == "model__hold" else "steps that it sizes itself"
+        caveat = " That needs later rows, so a stream uses a ramp." * (value == "smooth")
+        found.append(f"The model fits far better with {way}.{caveat}")
     if count := int(search.wild.sum()):
         remedy = arguments.get("outliers", search.estimator.outliers)
         found.append(

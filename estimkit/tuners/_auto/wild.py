@@ -15,6 +15,7 @@ from estimkit.tuners._auto.fits import Fit
 from estimkit.tuners._learning.task import INFEASIBLE
 
 _NEIGHBOURS = 41
+_WITNESSES = 5  # later readings, most of which must bear out a jump
 _LEVEL = 0.01  # the chance of any, in normal noise
 _MATTERS = 0.05  # the share of a channel's squared innovations from which they are set aside
 _REMEDIES: tuple[dict[str, Any], ...] = (
@@ -29,7 +30,7 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
 def wild_readings(fit: Fit) -> Array:
     """A mask of them.
 
-    A stretch of larger noise is not wild, nor is a jump that the next reading bears out: those
+    A stretch of larger noise is not wild, nor is a jump that later readings bear out: those
     last, so a filter must not ignore them.
     """
     scores, rows, z = fit.scores, fit.problem.rows, fit.problem.rows.z
@@ -47,7 +48,8 @@ def wild_readings(fit: Fit) -> Array:
         without = normalised(fit.problem.with_measurements(np.where(wild, np.nan, z)), fit.settings)
         for j in np.flatnonzero(wild.any(axis=0)).tolist():
             seen, at = np.flatnonzero(~np.isnan(without[:, j])), np.flatnonzero(wild[:, j])
-            after = without[seen[np.searchsorted(seen, at).clip(max=len(seen) - 1)], j]
+            later = np.searchsorted(seen, at)[:, None] + np.arange(_WITNESSES)
+            after = np.median(without[seen[later.clip(max=len(seen) - 1)], j], axis=1)
             wild[at, j] = after / scores[at, j] < 0.4
             # A wild reading that sets the start is not far out itself, but those after it are.
             for row in at:
