@@ -42,17 +42,29 @@ class Sweep(Struct):
     row: int
     offset: int  # the row that goes to the start of `row_out`
 
+    # Of the series at hand: its rows, its first time, and its log-likelihood so far.
+    start: int
+    stop: int
+    origin: float
+    total: float
+
+
+@kernel
+def enter_series(s: Sweep) -> None:
+    s.start, s.stop = s.starts[s.series], s.starts[s.series + 1]
+    s.origin, s.total = s.first[s.series if len(s.first) > 1 else 0, T], 0.0
+
 
 @kernel
 def set_clock(s: Sweep, row: int) -> None:
-    now, u, start = s.now, s.u, s.starts[s.series]
-    first = s.first[s.series if len(s.first) > 1 else 0]
+    now, u, start = s.now, s.u, s.start
     if row == start:
+        first = s.first[s.series if len(s.first) > 1 else 0]
         for i in range(len(now)):
             now[i] = first[i]
     else:
         stamped = len(s.t) > 0
-        now[T] = first[T] + (s.t[row] - s.t[start] if stamped else (row - start) * s.step)
+        now[T] = s.origin + (s.t[row] - s.t[start] if stamped else (row - start) * s.step)
         now[DT] = s.t[row] - s.t[row - 1] if stamped else s.step
         for i in range(u.shape[1]):
             now[INPUTS + i] = u[row, i]
@@ -65,7 +77,9 @@ def set_clock(s: Sweep, row: int) -> None:
 def count_row(s: Sweep) -> None:
     s.budget -= 1
     s.done += 1
-    if s.done == s.starts[s.series + 1] - s.starts[s.series]:
+    if s.done == s.stop - s.start:
+        if len(s.log_likelihood):
+            s.log_likelihood[s.series] += s.total
         save(s.series_out, s.series)
         s.series += 1
         s.done = 0
@@ -75,7 +89,9 @@ def count_row(s: Sweep) -> None:
 def forward(s: Sweep) -> int:
     """Predict, then update, at each row."""
     while s.budget > 0 and s.series <= s.last_series:
-        row = s.starts[s.series] + s.done
+        if s.done == 0:
+            enter_series(s)
+        row = s.start + s.done
         set_clock(s, row)
         if s.done == 0:
             load(s.series_in, s.series)
@@ -87,7 +103,7 @@ def forward(s: Sweep) -> int:
         status = run(s.predict) or run(s.update)
         if status:
             return status
-        s.log_likelihood[s.series] += s.row_log_likelihood[0]
+        s.total += s.row_log_likelihood[0]
         save(s.row_out, row - s.offset)
         count_row(s)
     return 0
@@ -97,7 +113,7 @@ def forward(s: Sweep) -> int:
 def step_back(s: Sweep, row: int) -> int:
     """From the smoothed state at `row` to the one before it."""
     set_clock(s, row)
-    if row == s.starts[s.series]:
+    if row == s.start:
         load(s.series_in, s.series)
     else:
         load(s.filtered, row - 1)
@@ -108,7 +124,9 @@ def step_back(s: Sweep, row: int) -> int:
 def backward(s: Sweep) -> int:
     """Smooth each row with all later ones, or with the next `lag` of them if that is not -1."""
     while s.budget > 0 and s.series <= s.last_series:
-        last = s.starts[s.series + 1] - 1
+        if s.done == 0:
+            enter_series(s)
+        last = s.stop - 1
         row = last - s.done
         top = min(row + s.lag, last) if s.lag >= 0 else last
         restart = top < last or row == last

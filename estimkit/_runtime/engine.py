@@ -1,6 +1,6 @@
 """What a filter supplies so that the shared loops, streams and tuners can run it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,11 +68,14 @@ class Engine:
     resets: list[RowValues]
     outputs: dict[str, Array]
     shares_gains = False  # whether its mean is linear in the data, with gains that ignore them
+    products_a_row = np.inf  # about how many multiplications; infinite if it is not to be fused
+    rewirings = 0  # counts the routines that were added after it was built
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
         self.state, self.pending, self.outputs, self.resets = {}, {}, {}, []
+        self.jobs: dict[Any, Any] = {}  # the sweeps that `fused` has laid out on its buffers
 
     @cached_property
     def blank_sweep(self) -> Sweep:
@@ -84,6 +87,13 @@ class Engine:
             predict=self.predict,
             update=self.update,
         )
+
+    def suit(self, problem: Any, settings: Any, keep: Collection[str]) -> None:
+        """After `load`: choose the cheapest way to give these outputs on these rows."""
+
+    def rare_functions(self, problem: Any) -> Collection[Any]:
+        """The stages and kernels that these rows should never reach."""
+        return ()
 
     def forget_demands(self) -> None:
         """Before it is lent again: stop computing the outputs that the last borrower asked for."""

@@ -16,6 +16,7 @@ from estimkit._data.types import Array
 from estimkit._kernels import sweep as sweeps
 from estimkit._kernels.sweep import Sweep
 from estimkit._kernels.tape import tape
+from estimkit._runtime import fused
 from estimkit._runtime.engine import Engine, Plan
 from estimkit._runtime.model.gaps import warn_of_coarse_steps
 from estimkit._runtime.timeline import End, first_rows, step_lengths
@@ -54,6 +55,7 @@ class Problem(Generic[PlanType]):
         self.plan = plan
         self.rows = rows
         self.live = live
+        self.fusion = fused.Fusion()
         self.end = end and end.matching(rows)
         self.first = first_rows(rows, plan.dt, self.end)
         self._kept: dict[str, Any] = {}
@@ -99,8 +101,23 @@ class Problem(Generic[PlanType]):
 
     def run_each(self, settings: Sequence[Any], keep: Collection[str] = ()) -> Iterator[Pass]:
         """`run` with each of several settings, which may go side by side in vector lanes."""
-        for each in settings:
-            yield self.run(each, keep)
+        for group in fused.groups(settings):
+            results = self._run_side_by_side(group, keep) if len(group) > 2 else None
+            yield from results or (self.run(each, keep) for each in group)
+
+    def _run_side_by_side(self, group: Sequence[Any], keep: Collection[str]) -> list[Pass] | None:
+        rows, results = self.rows, [Pass({}, {}, np.zeros(self.rows.n_series)) for _ in group]
+        with self.plan.borrow() as engine:
+
+            def loaded() -> Iterator[tuple[Sweep, Any]]:
+                for settings, result in zip(group, results, strict=True):
+                    sweep, tables = self._forward(engine, settings, None, keep)
+                    sweep.row_out = _record(engine.outputs, keep, result.rows, rows.n_rows)
+                    sweep.log_likelihood = result.log_likelihood
+                    yield sweep, tables
+
+            done = self.fusion.drive_each(self, sweeps.forward, loaded(), len(group), keep, engine)
+        return results if done else None
 
     def smooth(
         self,
@@ -132,7 +149,7 @@ class Problem(Generic[PlanType]):
     def blocks(self, name: str, settings: Any = None) -> Iterator[tuple[slice, Array]]:
         """One output of the filter, a block of rows at a time, in constant memory."""
         with self.plan.borrow() as engine:
-            sweep, _alive = self._forward(engine, settings or self.settings, None)
+            sweep, _alive = self._forward(engine, settings or self.settings, None, [name])
             block = np.empty((_BLOCK, *engine.outputs[name].shape))
             sweep.row_out = tape([(engine.outputs[name], block)])
             sweep.log_likelihood = np.zeros(self.rows.n_series)
@@ -161,6 +178,7 @@ class Problem(Generic[PlanType]):
         """Threads fill one result between them. Other workers send back their own parts."""
         n_series = self.rows.n_series
         result = Pass({}, {}, np.zeros(n_series))
+        self.fusion.passes[frozenset(args[0])] += 1
         count, local = (1, True) if n_jobs == 1 or n_series == 1 else workers(n_jobs)
         if count == 1 or (not local and args[-1] is not None):
             job(self, settings, result, 0, n_series, *args)
@@ -199,12 +217,14 @@ class Problem(Generic[PlanType]):
         return sweep
 
     def _forward(
-        self, engine: Engine, settings: Any, prepare: Prepare | None
+        self, engine: Engine, settings: Any, prepare: Prepare | None, keep: Collection[str]
     ) -> tuple[Sweep, list[RowValues]]:
         """A sweep ready to run, and its tables, which must outlive it."""
         engine.clock.coarse[0] = 0.0
         tables = engine.load(settings, self.steps)
-        if prepare is not None:
+        if prepare is None:
+            engine.suit(self, settings, keep)
+        else:
             tables += prepare(engine)
         sweep = self.new_sweep(engine, tables)
         initial = engine.initial(settings) if self.end is None else self.end.state
@@ -215,6 +235,7 @@ class Problem(Generic[PlanType]):
             sweep.begin = engine.begin
         return sweep, tables
 
+    @fused.or_by_engine
     def _run_forward(
         self,
         settings: Any,
@@ -226,7 +247,7 @@ class Problem(Generic[PlanType]):
         prepare: Prepare | None,
     ) -> None:
         with self.plan.borrow() as engine:
-            sweep, _alive = self._forward(engine, settings, prepare)
+            sweep, _alive = self._forward(engine, settings, prepare, keep)
             sweep.row_out = _record(engine.outputs, keep, result.rows, self.rows.n_rows)
             if keep_end:
                 last = {**engine.state, "now": engine.clock.now}
@@ -235,6 +256,7 @@ class Problem(Generic[PlanType]):
             self.drive_series(sweeps.forward, sweep, engine, first, stop)
             result.coarse |= bool(engine.clock.coarse[0])
 
+    @fused.or_by_engine
     def _run_both_ways(
         self,
         settings: Any,
@@ -250,7 +272,7 @@ class Problem(Generic[PlanType]):
             backward, outputs = engine.backward(), engine.outputs
             later = [name for name in keep if name in backward.outputs]
             sooner = {*keep, *backward.filtered, *backward.replayed}.difference(later)
-            sweep, tables = self._forward(engine, settings, prepare)
+            sweep, tables = self._forward(engine, settings, prepare, sooner)
             sweep.row_out = _record(outputs, sooner, arrays, n_rows)
             sweep.log_likelihood = result.log_likelihood
             self.drive_series(sweeps.forward, sweep, engine, first, stop)
@@ -275,7 +297,8 @@ class Problem(Generic[PlanType]):
         self, stage: Stage, sweep: Sweep, engine: Engine, first: int, stop: int
     ) -> None:
         sweep.series, sweep.last_series = first, stop - 1
-        self.drive(stage, sweep, engine, int(self.rows.starts[stop] - self.rows.starts[first]))
+        if not self.fusion.drive(self, stage, sweep, engine, first, stop):
+            self.drive(stage, sweep, engine, int(self.rows.starts[stop] - self.rows.starts[first]))
 
     def drive(self, stage: Stage, sweep: Sweep, engine: Engine, n_rows: int) -> None:
         """Run n_rows rows, coming back to Python often enough for Ctrl-C."""

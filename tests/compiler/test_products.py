@@ -15,8 +15,9 @@ def product(out, A, B, alpha, beta):
 @pytest.mark.parametrize("orders", ["CC", "CF", "FC", "FF"])
 def test_products_on_both_sides_of_the_switch_to_blas(orders):
     rng = np.random.default_rng(0)
-    for rows, terms, columns in itertools.product([1, 2, 7, 16, 17], repeat=3):
-        A = np.asarray(rng.normal(size=(rows, terms)), order=orders[0])
+    for rows, terms, columns in itertools.product([1, 2, 7, 16, 17, 160, 161], repeat=3):
+        is_entry = rng.random((rows, terms)) < rng.choice([0.05, 1.0])
+        A = np.asarray(rng.normal(size=(rows, terms)) * is_entry, order=orders[0])
         B = np.asarray(rng.normal(size=(terms, columns)), order=orders[1])
         out = np.full((rows, columns), np.nan)
         product(out, A, B, 1.0, 0.0)

@@ -14,8 +14,20 @@ from scipy.linalg import cython_blas
 from estimkit._compiler.native.internals import cgutils
 
 LANES = 32
-_SMALL = 16  # rows, columns and terms; up to here, BLAS spends longer packing than summing
-_WORD, _INT, _DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+_MOST = 160  # rows, columns and terms; BLAS takes larger products, and may use threads on them
+_NARROW = 16  # terms; with no more than these, looking for zeros costs more than it saves
+_BLOCK = 4  # rows
+_BYTE, _INT, _WORD, _DOUBLE = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.DoubleType()
+
+
+@functools.cache
+def widest_lanes() -> int:
+    """How many float64 fit in this processor's vector registers."""
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:
+        return 2
+    return 8 if features.get("avx512dq") else 4 if features.get("avx2") else 2
 
 
 def check_dgemm(signature: str) -> None:
@@ -69,30 +81,117 @@ def _weighted_sum(builder: Any, count: Any, weight_at: Any, vectors: Any) -> Any
     return builder.load(total)
 
 
-def _small_product(
-    builder: Any, out: _Operand, A: _Operand, B: _Operand, alpha: Any, beta: Any
-) -> None:
-    """B's rows are padded to whole vectors, and each row of `out` is a weighted sum of them."""
-    vector = ir.VectorType(_DOUBLE, _SMALL)
-    padded, row = (cgutils.alloca_once(builder, vector, size) for size in (_SMALL, 1))
+class _Panels:
+    """out = alpha A B + beta out, a panel of B's columns and a block of A's rows at a time.
 
-    def lane(pointer: Any, j: Any) -> Any:
-        return builder.gep(builder.bitcast(pointer, _DOUBLE.as_pointer()), [j])
+    A block's sums stay in registers. Where A is wide, the columns in which all of a block is zero
+    are passed over, so a sparse Jacobian costs what its entries cost.
+    """
 
-    with cgutils.for_range(builder, B.rows) as k:
-        builder.store(vector(None), target := builder.gep(padded, [k.index]))
-        with cgutils.for_range(builder, B.columns) as j:
-            builder.store(builder.load(B.at(builder, k.index, j.index)), lane(target, j.index))
-    keeps = builder.fcmp_ordered("!=", beta, _DOUBLE(0))  # as in BLAS, NaN times 0 is 0 here
-    with cgutils.for_range(builder, out.rows) as i:
-        builder.store(
-            _weighted_sum(builder, B.rows, lambda k: A.at(builder, i.index, k), padded), row
+    def __init__(self, builder: Any, out: _Operand, A: _Operand, B: _Operand) -> None:
+        self.builder, self.out, self.A, self.B = builder, out, A, B
+        self.vector = ir.VectorType(_DOUBLE, 2 * widest_lanes())
+        self.panel = cgutils.alloca_once(builder, self.vector, _MOST)
+        self.terms = cgutils.alloca_once(builder, _BYTE, (_MOST // _BLOCK + 1) * (_MOST + 2))
+        self.is_wide = builder.icmp_signed(">", B.rows, _WORD(_NARROW))
+
+    def _each(self, stop: Any, step: int) -> Any:
+        return cgutils.for_range_slice(self.builder, _WORD(0), stop, _WORD(step))
+
+    def _every(self, value: Any) -> Any:
+        kind = ir.VectorType(value.type, self.vector.count)
+        one = self.builder.insert_element(kind(None), value, _INT(0))
+        return self.builder.shuffle_vector(one, one, ir.VectorType(_INT, kind.count)(None))
+
+    def _rows_of(self, first: Any) -> list[Any]:
+        """Past the end, the last row again."""
+        builder = self.builder
+        last = builder.sub(self.out.rows, _WORD(1))
+        rows = (builder.add(first, _WORD(i)) for i in range(_BLOCK))
+        return [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
+
+    def _list_of(self, first: Any) -> Any:
+        """A block's count of terms, and then their columns."""
+        block = self.builder.udiv(first, _WORD(_BLOCK))
+        return self.builder.gep(self.terms, [self.builder.mul(block, _WORD(_MOST + 2))])
+
+    def _list_terms(self) -> None:
+        builder = self.builder
+        with self._each(self.out.rows, _BLOCK) as (first, _):
+            rows, terms = self._rows_of(first), self._list_of(first)
+            count = cgutils.alloca_once_value(builder, _WORD(0))
+            with self._each(self.B.rows, 1) as (k, _):
+                entries = (builder.load(self.A.at(builder, row, k)) for row in rows)
+                bits = functools.reduce(builder.or_, (builder.bitcast(x, _WORD) for x in entries))
+                matters = builder.icmp_unsigned("!=", builder.shl(bits, _WORD(1)), _WORD(0))
+                more = builder.add(builder.load(count), _WORD(1))
+                builder.store(builder.trunc(k, _BYTE), builder.gep(terms, [more]))
+                builder.store(builder.add(builder.load(count), builder.zext(matters, _WORD)), count)
+            builder.store(builder.trunc(builder.load(count), _BYTE), terms)
+
+    def _masked(self, name: str, *args: Any) -> Any:
+        kind = ir.FunctionType(
+            self.vector if name == "load" else ir.VoidType(), [arg.type for arg in args]
         )
-        with cgutils.for_range(builder, out.columns) as j:
-            entry = out.at(builder, i.index, j.index)
-            old = builder.select(keeps, builder.fmul(beta, builder.load(entry)), _DOUBLE(0))
-            new = builder.fmul(alpha, builder.load(lane(row, j.index)))
-            builder.store(builder.fadd(old, new), entry)
+        symbol = f"llvm.masked.{name}.v{self.vector.count}f64.p0"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
+        return self.builder.call(function, args)
+
+    def _read(self, entry: Any, mask: Any) -> Any:
+        pointer = self.builder.bitcast(entry, self.vector.as_pointer())
+        return self._masked("load", pointer, _INT(8), mask, self.vector(None))
+
+    def _pack(self, column: Any, width: Any, mask: Any) -> None:
+        builder, B = self.builder, self.B
+        with self._each(B.rows, 1) as (k, _):
+            row = self.vector(None) if B.transposed else self._read(B.at(builder, k, column), mask)
+            builder.store(row, builder.gep(self.panel, [k]))
+        if B.transposed:
+            entries = builder.bitcast(self.panel, _DOUBLE.as_pointer())
+            with self._each(width, 1) as (j, _), self._each(B.rows, 1) as (k, _):
+                at = builder.add(builder.mul(k, _WORD(self.vector.count)), j)
+                entry = builder.load(B.at(builder, k, builder.add(column, j)))
+                builder.store(entry, builder.gep(entries, [at]))
+
+    def _sums(self, first: Any, rows: list[Any]) -> list[Any]:
+        builder, terms = self.builder, self._list_of(first)
+        sums = [cgutils.alloca_once_value(builder, self.vector(None)) for _ in rows]
+
+        def listed(i: Any, otherwise: Any) -> Any:
+            entry = builder.zext(builder.load(builder.gep(terms, [i])), _WORD)
+            return builder.select(self.is_wide, entry, otherwise)
+
+        with self._each(listed(_WORD(0), self.B.rows), 1) as (i, _):
+            k = listed(builder.add(i, _WORD(1)), i)
+            vector = builder.load(builder.gep(self.panel, [k]))
+            for row, total in zip(rows, sums, strict=True):
+                weight = self._every(builder.load(self.A.at(builder, row, k)))
+                term = builder.fmul(weight, vector, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        return [builder.load(total) for total in sums]
+
+    def write(self, alpha: Any, beta: Any) -> None:
+        builder, out, size = self.builder, self.out, self.vector.count
+        keeps = builder.fcmp_ordered("!=", beta, _DOUBLE(0))  # as in BLAS, NaN times 0 is 0 here
+        with builder.if_then(self.is_wide):
+            self._list_terms()
+        with self._each(out.columns, size) as (column, _):
+            left = builder.sub(out.columns, column)
+            width = builder.select(builder.icmp_signed("<", left, _WORD(size)), left, _WORD(size))
+            places = ir.VectorType(_INT, size)(list(range(size)))
+            mask = builder.icmp_signed("<", places, self._every(builder.trunc(width, _INT)))
+            self._pack(column, width, mask)
+            with self._each(out.rows, _BLOCK) as (first, _):
+                rows, results = self._rows_of(first), []
+                for row, total in zip(rows, self._sums(first, rows), strict=True):
+                    old = builder.fmul(
+                        self._every(beta), self._read(out.at(builder, row, column), mask)
+                    )
+                    new = builder.fmul(self._every(alpha), total)
+                    results.append(builder.select(keeps, builder.fadd(old, new), new))
+                for row, result in zip(rows, results, strict=True):
+                    entry = builder.bitcast(out.at(builder, row, column), self.vector.as_pointer())
+                    self._masked("store", result, entry, _INT(8), mask)
 
 
 def _call_blas(
@@ -131,10 +230,10 @@ def gemm(typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any) -
             return _Operand(array.data, rows, columns, kind.layout == "F")
 
         c, a, b = map(operand, _arrays(context, builder, signature, args), (out, A, B))
-        fits = (builder.icmp_signed("<=", n, _WORD(_SMALL)) for n in (a.rows, b.rows, b.columns))
+        fits = (builder.icmp_signed("<=", n, _WORD(_MOST)) for n in (a.rows, b.rows, b.columns))
         with builder.if_else(functools.reduce(builder.and_, fits)) as (small, large):
             with small:
-                _small_product(builder, c, a, b, *args[3:])
+                _Panels(builder, c, a, b).write(*args[3:])
             with large:
                 _call_blas(builder, c, a, b, *args[3:])
         return context.get_dummy_value()

@@ -49,7 +49,7 @@ class Stage:
         if self._general is None:
             with _LOCK:
                 self._general = self._general or _compile(self.function, self._digest)
-        return Routine(self._general, struct)
+        return Routine(self._general, struct, self.function)
 
     def bind_small(self, struct: Struct, cost: float, **known: Array) -> Routine:
         """The routine traced for this struct's sizes, if it takes few multiplications (`cost`).
@@ -57,9 +57,9 @@ class Stage:
         `known` gives, for array fields, the entries that never change, and NaN for the others.
         The struct's int fields and integer arrays are taken as constants.
         """
-        if cost > SPECIALIZE_BELOW:
-            return self.bind(struct)
-        return Routine(specialize(self.function, struct, known), struct)
+        is_small = cost <= SPECIALIZE_BELOW
+        code = specialize(self.function, struct, known) if is_small else self.bind(struct).code
+        return Routine(code, struct, self.function, **known)
 
 
 class _Notice(event.Listener):

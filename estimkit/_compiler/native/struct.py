@@ -37,13 +37,18 @@ def address_of(array: Array) -> int:
 
 
 class Routine:
-    """Machine code with the struct that it works on. `code` is anything with an `address`."""
+    """Machine code with the struct that it works on. `code` is anything with an `address`.
 
-    __slots__ = ("code", "struct")
+    A stage also gives its Python `function`, and the entries of its fields that are `known`.
+    """
 
-    def __init__(self, code: Any, struct: "Struct") -> None:
+    __slots__ = ("code", "function", "known", "struct")
+
+    def __init__(self, code: Any, struct: "Struct", function: Any = None, **known: Array) -> None:
         self.code = code
         self.struct = struct
+        self.function = function
+        self.known = known
 
     def __call__(self) -> int:
         return PROTOTYPE(self.code.address)(self.struct.address)

@@ -21,6 +21,8 @@ from estimkit._kernels.linalg import (
 )
 from estimkit._kernels.status import PRECISION, SUSPECT
 
+COLLAPSED = 1e-12
+
 
 class CovarianceLink(Link):
     JP: Matrix
@@ -34,7 +36,7 @@ def spread(link: CovarianceLink) -> int:
     """S = J P Jᵀ + noise."""
     multiply(link.JP, link.J, link.P)
     copy(link.S, link.noise)
-    add_product(link.S, link.JP, link.J.T, 1.0)
+    add_product(link.S, link.J, link.JP.T, 1.0)  # a product passes over the zeros on its left
     mirror(link.S)
     return 0
 
@@ -60,15 +62,23 @@ def joseph(link: CovarianceLink) -> None:
 
 
 @kernel
+def has_collapsed(link: Link) -> int:
+    """SUSPECT if a variance fell so far that rounding may rule it."""
+    status = 0
+    for i in range(len(link.P)):
+        status = select(link.P_post[i, i] < COLLAPSED * link.P[i, i], SUSPECT, status)
+    return status
+
+
+@kernel
 def suspicion(link: CovarianceLink) -> int:
-    """SUSPECT if a pivot was dropped, or a variance fell so far that rounding may rule it."""
+    """SUSPECT if a variance collapsed, or a pivot was dropped."""
     status = 0
     if link.scores:
+        status = has_collapsed(link)
         for j in range(len(link.observed)):
             dropped = select(link.inverse_pivots[j] > 0.0, 0.0, link.observed[j])
             status = select(dropped > 0.0, SUSPECT, status)
-        for i in range(len(link.P)):
-            status = select(link.P_post[i, i] < 1e-12 * link.P[i, i], SUSPECT, status)
     return status
 
 

@@ -105,6 +105,12 @@ def shift_mean(link: Link) -> None:
         for j in range(len(link.residual)):
             shift += link.Kt[j, i] * link.residual[j]
         link.offset[i] = shift
+    move_mean(link)
+
+
+@kernel
+def move_mean(link: Link) -> None:
+    """x_post = x + offset, once P_post is known."""
     plus(link.state_space, link.x_post, link.x, link.offset)
 
 

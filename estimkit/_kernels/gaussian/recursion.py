@@ -52,6 +52,8 @@ class Gaussian(Struct):
     inflate: Routine  # after the prediction
     screen: Routine  # after the update
     review: Routine
+    by_entries: int  # whether to try `entries` first
+    entries: Routine
     iterations: int
     anchored: int  # whether a tape sets where both rules work
 
@@ -193,6 +195,9 @@ def update(s: Gaussian) -> int:
         status = linearize(link)
         if status:
             return status
+        if s.by_entries and not run(s.entries):
+            n_observed = 0  # no entry was left over, to contradict the others
+            break
         n_observed = compare(s)
         if n_observed < len(s.z):
             s.settled = 0

@@ -1,6 +1,6 @@
 """The Gaussian recursion, wired to a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,8 +19,11 @@ from estimkit._kernels.gaussian import (
 from estimkit._kernels.gaussian.covariance import Review, review
 from estimkit._kernels.status import INFEASIBLE_RISK
 from estimkit._kernels.tape import tape
+from estimkit._kernels.time import crossing
+from estimkit._kernels.time.implicit import implicit_step
 from estimkit._runtime.engine import Backward, Clock, Engine
 from estimkit._runtime.failures import explain
+from estimkit._runtime.gaussian import entries
 from estimkit._runtime.gaussian.forms import Belief, CovarianceForm, Form
 from estimkit._runtime.model import gaps
 from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
@@ -29,6 +32,7 @@ from estimkit.models._lowering.maps import LinearMap
 if TYPE_CHECKING:
     from estimkit._runtime.gaussian.plan import GaussianPlan
 
+_MANY_ROWS = 500
 _ZERO, _ONE = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
 
 
@@ -57,6 +61,13 @@ class GaussianEngine(Engine):
         if type(self) is GaussianEngine and not plan.diffuse and options.outliers is None:
             link = self.measurement.link
             self.outputs.update(decorrelated=link.whitened, precision=link.inverse_pivots)
+        self.may_take_entries = (
+            type(self) is GaussianEngine
+            and plan.form is CovarianceForm
+            and options.iterations == options.smoother_iterations == 1
+            and self.measurement.link.noise is self.wiring.noise.R
+            and lowered.R_function is None
+        )
         self.invariant = self.may_settle and plain and lowered.is_invariant()
         self.shares_gains = (
             self.invariant
@@ -189,8 +200,36 @@ class GaussianEngine(Engine):
         tables = self.wiring.load(settings, steps)
         s = self.gaussian
         s.invariant = self.invariant and settings.Q.ndim < 3 and settings.R.ndim < 3
-        s.anchored = s.settled = 0
+        s.anchored = s.settled = s.by_entries = 0
+        self.products_a_row = np.inf
         return tables
+
+    def suit(self, problem: Any, settings: Settings, keep: Collection[str]) -> None:
+        s, (m, n) = self.gaussian, self.measurement.known.shape
+        cost = self.measurement.products(conditioned=True)
+        if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):
+            seen = entries.share_seen(problem.rows.z)
+            s.invariant &= seen > 0.97  # or else it would never settle
+            is_cheaper = not s.invariant and entries.products(n, seen * m) < 0.7 * cost
+            if self.may_take_entries and is_cheaper and entries.serves(keep, settings.R):
+                if s.entries is None:
+                    limits = np.zeros(0) if self.screen is None else self.screen.thresholds
+                    s.entries, self.rewirings = entries.bind_entries(s, limits), self.rewirings + 1
+                s.by_entries = 1
+                cost = entries.products(n, m) + cost * (self.screen is not None)
+        self.products_a_row = self.transition.products() + cost
+
+    def rare_functions(self, problem: Any) -> list[Any]:
+        rare: list[Any] = [implicit_step]
+        if self.gaussian.by_entries and self.screen is None:
+            rare.append(recursion.compare)
+        if self.crosses:
+            counts = problem.steps.once("counts", lambda: self._most_steps(problem))
+            rare += [crossing.leap, *[crossing.compose] * (counts == 1)]
+        return rare
+
+    def _most_steps(self, problem: Any) -> int:
+        return int(gaps.step_counts(problem.step_lengths(), self.lowered.step).max())
 
     def initial(self, settings: Settings) -> dict[str, Array]:
         n_own = self.lowered.spec.state_space.n_dims

@@ -86,6 +86,13 @@ class Form:
         self.link.condition = condition or self._condition(m, n)
         self.link.correct = correct.bind_small(self.link, m * n + m * m / 2)
 
+    def products(self, conditioned: bool = False) -> float:
+        """About how many multiplications it takes to spread, and then to condition."""
+        (m, n), entries = self.known.shape, np.count_nonzero(self.known)
+        return entries * (n + m / 2) + conditioned * (
+            m**3 / 6 + (2 * m + 1.5 * n) * m * n + entries * n
+        )
+
     def _spread(self, m: int, n: int) -> Routine:
         raise NotImplementedError
 

@@ -60,6 +60,8 @@ def _may_share(problem: Problem) -> bool:
         return False
     if rows.n_series * n < 6 * (n + rows.n_channels) ** 2:  # the maps would outweigh the means
         return False
+    if np.isnan(rows.z[:2000].sum()):  # one that is missing later is found in the result
+        return False
     with problem.plan.borrow() as engine:
         if not engine.shares_gains:
             return False
