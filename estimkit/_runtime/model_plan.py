@@ -27,6 +27,7 @@ class ModelPlan(Plan):
     Q: Any
     R: Any
     compact = False  # whether a diagonal Q, R or P0 is kept as a vector
+    tries_starts = False  # whether the default start is tried on the first rows, as Gaussians' is
     widest_prior = np.inf  # a cap on the default P0, in noise deviations
 
     def __init__(self, estimator: Any, shape: Shape, free: Sequence[int] = ()) -> None:

@@ -45,6 +45,7 @@ class Steps(NamedTuple):
     rows: Rows | int
     dt: Any  # a function of no arguments, since most models never ask
     kept: dict[str, Any] | None = None  # kept between passes over these rows
+    quiet: bool = False  # whether to leave out warnings about their lengths
 
     def pick(self, name: str, stack: Array) -> Array:
         if isinstance(self.rows, Rows):
@@ -200,7 +201,7 @@ class Wiring:
             self.f.ask_for(settings.Q, settings.R, noise.per if lowered.noise is None else 0.0)
         if lowered.equations.is_smooth and not isinstance(steps.rows, Rows):
             gaps.warn_of_live_curves()
-        if lowered.gaps_matter or lowered.ignores_stamps:
+        if (lowered.gaps_matter or lowered.ignores_stamps) and not steps.quiet:
             steps.once(f"warned {id(lowered)}", lambda: self._warn_of(steps))
         return settle_constants(tables)
 

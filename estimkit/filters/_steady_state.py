@@ -88,6 +88,8 @@ def _steady_state(F: Array, H: Array, Q: Array, R: Array, K: Array | None) -> tu
 
 
 class _SteadyPlan(GaussianPlan):
+    tries_starts = False
+
     def complete(self, problem: Problem, Q: Any, R: Any) -> Settings:
         settings = super().complete(problem, Q, R)
         if self.P0 is not None:

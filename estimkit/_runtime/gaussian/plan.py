@@ -21,6 +21,8 @@ from estimkit.models._base import Shape
 
 
 class GaussianPlan(ModelPlan):
+    tries_starts = True
+
     def __init__(self, estimator: Any, shape: Shape, free: Sequence[int]) -> None:
         super().__init__(estimator, shape, free)
         n = self.lowered.n_states

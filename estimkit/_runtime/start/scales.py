@@ -7,6 +7,7 @@ from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 _SAMPLE = 20_000  # rows
+_WILD = 20.0
 
 
 def channel_roughness(rows: Rows, space: Space) -> Array:
@@ -19,11 +20,29 @@ def channel_roughness(rows: Rows, space: Space) -> Array:
         joined = np.diff(series[seen]) == 0
         first = space.changes(j, rows.z[seen, j])
         second = np.diff(first)[joined[1:] & joined[:-1]]
-        slope = np.mean(first[joined] ** 2) if joined.any() else 0.0
-        curvature = np.mean(second**2) / 6 if len(second) else slope / 2
+        slope = _mean_square(first[joined]) if joined.any() else 0.0
+        curvature = _mean_square(second) / 6 if len(second) else slope / 2
         if slope > 0:
             variances[j] = max(curvature, 1e-10 * slope)
     return variances
+
+
+def channel_spread(rows: Rows) -> Array:
+    """The variance of each channel about its median."""
+    z, variances = rows.z[:: rows.n_rows // _SAMPLE + 1], np.zeros(rows.n_channels)
+    for j, values in enumerate(z.T):
+        if len(values := values[~np.isnan(values)]):
+            variances[j] = _mean_square(values - np.median(values))
+    return variances
+
+
+def _mean_square(values: Array) -> float:
+    """Without the wild ones: those far beyond what all but a few reach."""
+    squares = values**2
+    place = int(0.9 * len(squares)) if len(squares) >= 40 else len(squares) // 2
+    usual = np.partition(squares, place)[place]
+    far = _WILD**2 * usual * (1 if len(squares) >= 40 else 25)
+    return float(np.mean(squares[squares <= far] if usual > 0 else squares))
 
 
 def state_variances(F: Array | None, H: Array, channel_variances: Array) -> Array:

@@ -10,11 +10,10 @@ from estimkit._kernels.sweep import DT
 from estimkit._runtime.model.port import Port
 from estimkit._runtime.start.errors import error_defaults
 from estimkit._runtime.start.scales import channel_roughness, state_variances
+from estimkit._runtime.start.trials import best_start
+from estimkit._runtime.start.widths import prior_widths
 from estimkit._runtime.wiring import Settings, Steps, Wiring, settle_constants
 
-# The default prior is this many noise deviations wide, or less where the model bends sooner.
-_WIDTHS = 1000.0 / 2.0 ** np.arange(10)
-_BEND = 0.2
 _FIRST_ROWS = 3
 LARGE = 200  # states; above this, a model's Jacobian is not worth forming for a starting value
 
@@ -40,28 +39,46 @@ class Starter:
         return self._roughness
 
     def complete(
-        self, Q: Covariance | None, R: Covariance | None, x0: Array | None, P0: Array | None
+        self,
+        Q: Covariance | None,
+        R: Covariance | None,
+        x0: Array | None,
+        P0: Array | None,
+        tries: bool = True,
     ) -> Settings:
-        self._visit(0)
+        self.visit(0)
+        finds_x0, from_data = x0 is None, Q is None and R is None
         try:
             x0 = self._first_states() if x0 is None else x0
             R = self._as_covariance(self.roughness) if R is None else R
             Q = self._first_Q(x0[0]) if Q is None else Q
             if self.n_hidden:
                 self.params = error_defaults(self, Q, R, x0[0])
-            P0 = self._wide_priors(Q, R, x0) if P0 is None else P0
+            widths = prior_widths(self, Q, R, x0, from_data) if P0 is None else None
         except Exception as error:
             error.add_note("This happened at row 0, while finding starting values for the filter.")
             raise
+        if widths is None:
+            return self.settings(Q, R, x0, P0)
+        wide, careful = (self.settings(Q, R, x0, self.priors(each)) for each in widths)
+        if not (tries and self.plan.tries_starts):
+            return careful
+        return best_start(self, wide, careful, finds_x0)
+
+    def settings(self, Q: Covariance, R: Covariance, x0: Array, P0: Any) -> Settings:
+        """From the start of the model's own states."""
         if n := self.n_hidden:
             x0, P0 = np.pad(x0, [(0, 0), (0, n)]), np.pad(P0, [(0, 0)] + [(0, n)] * (P0.ndim - 1))
             P0 += self._as_covariance(np.append(np.zeros(self.n), np.ones(n)))
         return Settings(Q, R, x0, P0, self.params)
 
+    def priors(self, stds: Array) -> Array:
+        return stds**2 if self.plan.compact else stds[:, None] ** 2 * np.eye(self.n)
+
     def _as_covariance(self, variances: Array) -> Array:
         return variances if self.plan.compact else np.diag(variances)
 
-    def _visit(self, series: int) -> None:
+    def visit(self, series: int) -> None:
         """Set the clock and the model's matrices to a series' first step of any length."""
         rows, now, first = self.rows, self.wiring.now, self.problem.first
         now[:] = first[series if len(first) > 1 else 0]
@@ -78,13 +95,13 @@ class Starter:
         for buffer, values in settle_constants(self.wiring.model_tables(steps)):
             buffer[...] = values[self.row].reshape(buffer.shape)
 
-    def _evaluate(self, port: Port, x: Array, jacobian: bool = False) -> Array:
+    def evaluate(self, port: Port, x: Array, jacobian: bool = False) -> Array:
         """With the hidden states at zero."""
         values = port.evaluate(np.pad(x, [(0, 0), (0, self.n_hidden)]), jacobian)
         return values[:, : self.n] if port is self.wiring.f else values
 
     def slope(self, port: Port, x: Array, hidden: bool = False) -> tuple[Array, Array]:
-        value = self._evaluate(port, x[None], jacobian=True)[0]
+        value = self.evaluate(port, x[None], jacobian=True)[0]
         J = port.J if hidden else port.J[: len(value), : self.n]
         return value, np.nan_to_num(J, nan=0.0, posinf=0.0, neginf=0.0)
 
@@ -100,7 +117,7 @@ class Starter:
             return np.ascontiguousarray(_smallest_solution(H, (first - offset).T).T)
         states = np.zeros((rows.n_series, self.n))
         for series in range(rows.n_series):
-            self._visit(series)
+            self.visit(series)
             z = _first_values(rows.z[rows.span(series)], None if fixed else _FIRST_ROWS)
             if not np.isnan(z).all():
                 states[series] = self._invert_sensor(z)
@@ -134,7 +151,7 @@ class Starter:
             raise error
         return np.zeros(self.n) if best is None else self.space.normalize(best)
 
-    def _state_variances(self, x: Array, channel_variances: Array) -> Array:
+    def state_variances_at(self, x: Array, channel_variances: Array) -> Array:
         if self.large:
             return np.full(self.n, np.median(channel_variances))
         _, H = self.slope(self.wiring.h, x)
@@ -159,21 +176,21 @@ class Starter:
         Q = Q[self.row % len(Q)] if Q.ndim == 3 else Q
         if lowered.noise is not None:
             wiring.params[lowered.Q_place] = Q.ravel()
-            return self._evaluate(Port(lowered.noise, wiring), x[None])[0, :: lowered.n_states + 1][
+            return self.evaluate(Port(lowered.noise, wiring), x[None])[0, :: lowered.n_states + 1][
                 : self.n
             ]
         return (Q if Q.ndim == 1 else Q.diagonal())[: self.n] * wiring.now[DT] / lowered.step
 
     def _call(self, role: str, function: ScaledFunction, x: Array) -> Array:
         self.wiring.params[self.lowered.factors[role]] = function.factor
-        return self._evaluate(
-            Port(getattr(self.lowered, f"{role}_function"), self.wiring), x[None]
-        )[0]
+        return self.evaluate(Port(getattr(self.lowered, f"{role}_function"), self.wiring), x[None])[
+            0
+        ]
 
     def _first_Q(self, x: Array) -> Array:
         """The Q that moves the states, in a step, about as much as the data jitter."""
-        self._visit(0)
-        target = self._state_variances(x, self.roughness)
+        self.visit(0)
+        target = self.state_variances_at(x, self.roughness)
         if self.lowered.noise is None:
             return self._as_covariance(target * self.lowered.step / self.wiring.now[DT])
         units = np.eye(self.lowered.Q_size)
@@ -182,28 +199,12 @@ class Starter:
             sizes = np.where(effects > 0, target / effects, np.inf).min(axis=1)
         return np.diag(np.where(np.isfinite(sizes), sizes, 1.0))
 
-    def _wide_priors(self, Q: Covariance, R: Covariance, x0: Array) -> Array:
-        """They follow from Q and R, not from the data, so a series never depends on later rows."""
-        linear = self.large or self.lowered.is_linear()
-        same = (linear or len(x0) == 1) and self.rows.t is None and not self.plan.has_stacks
-        priors = []
-        for series in range(1 if same else self.rows.n_series):
-            self._visit(series)
-            x = x0[series if len(x0) > 1 else 0]
-            std = np.sqrt(self._noise_scale(Q, R, x))
-            reach = _WIDTHS[0] if linear else self._linear_reach(x, std)
-            std = std * np.minimum(reach, self.plan.widest_prior)
-            # Wider than this, and the sigma points on a circle would pass each other.
-            curved = self.space.is_curved
-            std[curved] = np.minimum(std[curved], np.pi / 2 / np.sqrt(self.n + 2))
-            priors.append(self._as_covariance(std**2))
-        return np.array(priors)
-
-    def _noise_scale(self, Q: Covariance, R: Covariance, x: Array) -> Array:
+    def noise_scale(self, Q: Covariance, R: Covariance, x: Array) -> Array:
+        """The variance in each state that is about as large as one row's noise."""
         channels, step = self.row_noise(Q, R, x)
         if self.n_hidden and not self.large:
             channels = channels + (self.slope(self.wiring.h, x, True)[1][:, self.n :] ** 2).sum(1)
-        return np.maximum(self._state_variances(x, channels), step)
+        return np.maximum(self.state_variances_at(x, channels), step)
 
     def row_noise(self, Q: Covariance, R: Covariance, x: Array) -> tuple[Array, Array]:
         """The variance of each channel's innovation after a known state, and of each state's."""
@@ -217,32 +218,6 @@ class Starter:
         if not (channels > 0).all():
             channels = np.where(channels > 0, channels, self.roughness)
         return channels, step
-
-    def _linear_reach(self, x: Array, std: Array) -> Array:
-        """For each state, the largest of the widths over which f, and h after it, stay straight."""
-        offsets = (_WIDTHS[:, None, None] * np.diag(std)).reshape(-1, self.n)
-        points = np.vstack([x, x + offsets, x - offsets])
-        straight = np.ones(len(offsets), dtype=bool)
-        try:
-            with np.errstate(all="ignore"):
-                moved = self._evaluate(self.wiring.f, points, jacobian=True)
-                images = self._evaluate(self.wiring.h, moved, jacobian=True)
-                for values, space in (
-                    (moved, self.space),
-                    (images, self.lowered.measurement_space),
-                ):
-                    up, down = np.split(space.minus(values[1:], values[0]), 2)
-                    # Each output is weighed by how far the narrowest width moves it.
-                    unit = np.abs(up[-self.n :]).max(axis=0) + 1e-300
-                    bend, change = (
-                        np.linalg.norm(v / unit, axis=1) for v in (up + down, up - down)
-                    )
-                    straight &= bend <= _BEND * change + 1e-6
-        except (ArithmeticError, ValueError):
-            straight[:] = False
-        within = np.logical_and.accumulate(straight.reshape(-1, self.n)[::-1])[::-1]
-        within[-1] = True
-        return _WIDTHS[within.argmax(axis=0)]
 
 
 def _first_values(z: Array, within: int | None) -> Array:
