@@ -20,7 +20,7 @@ class Truth(NamedTuple):
     columns: list[int]
 
     def errors(self, mean: Array, space: Space, rows: slice = slice(None)) -> Array:
-        """Estimate minus truth, for the states that have a truth."""
+        """Estimate minus truth, along the dimensions of the states that have a truth."""
         return space.select(self.columns).minus(mean[:, self.columns], self.values[rows])
 
 

@@ -8,7 +8,8 @@ from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Routine, Scratch, Struct, Vector
 from estimkit._data.covariance import ROUNDING
-from estimkit._kernels.linalg import copy, factor, scale, select
+from estimkit._data.types import Array
+from estimkit._kernels.linalg import copy, factor, fill, scale, select
 from estimkit._kernels.status import BAD_NOISE, BAD_Q, BAD_R
 from estimkit._kernels.sweep import DT
 
@@ -24,6 +25,10 @@ class Noise(Struct):
     once: int  # whether Q is a stack's, which is added once however many steps cross a gap
     withheld: int  # whether more of those steps follow
     varies: int  # whether step_Q can change while dt does not
+    w_at: int  # the first of the states that hold f's noise, whose covariance Q then is; or 0
+    v_at: int  # the same for h's noise, whose covariance is `v_cov`
+    v_cov: Matrix
+    rests: int  # whether a step of length zero is made, but only to draw v again
     last_dt: float  # no step's length when step_Q is out of date
     Q_function: Routine
     noise_function: Routine
@@ -34,6 +39,13 @@ class Noise(Struct):
 
 
 @kernel
+def _place(out: Array, block: Array, at: int) -> None:
+    for i in range(len(block)):
+        for j in range(len(block)):
+            out[at + i, at + j] = block[i, j]
+
+
+@kernel
 def process_noise(s: Noise) -> int:
     dt = s.now[DT]
     if dt == s.last_dt and not s.varies:
@@ -41,12 +53,18 @@ def process_noise(s: Noise) -> int:
     status = run(s.Q_function) or BAD_Q * run(s.check_Q)
     if status:
         return status
-    if not s.mapped:
+    if s.rests and dt == 0.0:
+        fill(s.step_Q, 0.0)
+    elif s.w_at and not s.mapped:
+        fill(s.step_Q, 0.0)
+        _place(s.step_Q, s.Q, s.w_at)
+    elif not s.mapped:
         scale(s.step_Q, s.Q, dt / s.per if s.per > 0 else 0.0 if s.once and s.withheld else 1.0)
     else:
         status = run(s.noise_function) or BAD_NOISE * run(s.check_noise)
         if status:
             return status
+    _place(s.step_Q, s.v_cov, s.v_at)
     for i in range(len(s.rates)):
         if s.rates[i] > 0.0:
             s.step_Q[min(i, len(s.step_Q) - 1), i] = -np.expm1(-2.0 * s.rates[i] * dt)

@@ -25,7 +25,9 @@ def estimated_errors(problem: Problem[ModelPlan], settings: Settings) -> tuple[S
     else:
         result, last = problem.run(settings, ("mean", "variance")), rows.starts[1:] - 1
         mean, variance = result["mean"][last], result["variance"][last]
-    mean, variance = mean[:, -errors.count :], np.clip(variance[:, -errors.count :], 1e-300, 1.0)
+    first = -len(problem.plan.hidden_names)
+    mean, variance = (each[:, first:][:, : errors.count] for each in (mean, variance))
+    variance = np.clip(variance, 1e-300, 1.0)
     pooled_variance = 1 / ((1 / variance - 1).sum(axis=0) + 1)  # the unit prior counts once
     pooled = pooled_variance * (mean / variance).sum(axis=0)
     excess = np.maximum(((mean - pooled) ** 2 - 2 * variance).mean(axis=0), 0.0)

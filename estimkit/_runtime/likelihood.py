@@ -23,22 +23,22 @@ def arguments_of(given: Any) -> tuple[str, ...]:
         return ()
 
 
-def likelihood_map(given: Any, lowered: LoweredModel, x0: Array | None) -> TracedMap:
+def likelihood_map(given: Any, lowered: LoweredModel) -> TracedMap:
     """From (x, z, residual), end to end, to one term or to one for each channel."""
     if not callable(given):
         raise ValueError(f"{_ROLE} must be a function of x and z, or of residual, not {given!r}.")
-    d, n, m = lowered.spec, lowered.n_states, lowered.n_channels
+    d, n, m = lowered.spec, lowered.state_space.size, lowered.n_channels
     function = UserFunction(_ROLE, given, d.params, lowered.shape, d.dt, 0, ("x", "z", "residual"))
     if not {"z", "residual"} & set(function.names):
         raise ValueError(f"{_ROLE} must name z or residual as an argument.")
 
     def body(joined: Array, now: Array, params: Array) -> Array:
-        parts = {"x": joined[:n], "z": joined[n : n + m], "residual": joined[n + m :]}
+        parts = {"x": joined[: d.n_states], "z": joined[n : n + m], "residual": joined[n + m :]}
         return function((), {**lowered.equations.at_row(now), **parts}, params).ravel()
 
     now, params = np.ones(lowered.n_now), np.ones(lowered.n_params)
     now[DT], params[: len(d.params.values)] = lowered.step, d.params.values
-    x = np.linspace(0.5, 1.0, n) if x0 is None else x0[0]
+    x = lowered.typical_state
     try:
         with np.errstate(all="ignore"):
             size = len(body(np.concatenate([x, np.ones(m), np.full(m, 0.1)]), now, params))

@@ -12,7 +12,7 @@ from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
-from estimkit.models._base import Shape
+from estimkit.models._base import ModelSpec, Shape, describe_states
 from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap
 from estimkit.models._motion import RandomWalk
@@ -44,23 +44,27 @@ class ModelPlan(Plan):
         self.lowered = lowered = LoweredModel(model, shape, Q, R, x0, free)
         self.shape = lowered.shape
         self.spec = d = lowered.spec
-        self.state_names, self.hidden_names = d.state_names, tuple(lowered.errors.names)
+        self.state_names, self.hidden_names = d.state_names, lowered.hidden_names
         self.state_space, self.measurement_space = lowered.state_space, lowered.measurement_space
         self.dt, self.takes_inputs = d.dt, lowered.takes_inputs
 
         n, k = d.n_states, lowered.Q_form.size
-        states = f"the model has {n} state{'s' * (n != 1)}"
+        states = describe_states(d)
         takes = states if d.noise is None else f"the model's noise takes {k}"
-        channels = self.shape.describe_channels()
+        channels = (
+            f"h takes {lowered.n_v} noises" if lowered.n_v else self.shape.describe_channels()
+        )
+        if lowered.equations.noises:
+            self.compact = False
         plain = self.compact and d.noise is None
         self.Q = None if Q is None else as_covariance("Q", Q, k, takes, plain)
         self.R = (
-            None if R is None else as_covariance("R", R, lowered.n_channels, channels, self.compact)
+            None if R is None else as_covariance("R", R, lowered.R_size, channels, self.compact)
         )
         if x0 is not None and (x0.ndim > 2 or x0.shape[-1] != n):
             raise ValueError(f"x0 has shape {x0.shape}, but {states}. Give a 1-D array.")
-        self.x0 = None if x0 is None else x0.reshape(-1, n)
-        self.P0 = self._check_P0(estimator.P0, n, states)
+        self.x0 = None if x0 is None else _check_x0(x0.reshape(-1, n), d)
+        self.P0 = self._check_P0(estimator.P0, d.state_space.n_dims, states)
         self.has_stacks = bool(lowered.stacks) or 3 in (np.ndim(self.Q), np.ndim(self.R))
 
     def __reduce__(self) -> Any:
@@ -114,6 +118,19 @@ class ModelPlan(Plan):
     def steps_matter(self) -> bool:
         lowered = self.lowered
         return lowered.ignores_stamps or (isinstance(lowered.f, LinearMap) and lowered.f.continuous)
+
+
+def _check_x0(x0: Array, spec: ModelSpec) -> Array:
+    space = spec.state_space
+    if len(outside := np.argwhere(space.clip(x0) != x0)):
+        series, i = outside[0]
+        raise ValueError(
+            f"x0 has {x0[series, i]:g} for {spec.state_names[i]!r}, which is outside its "
+            f"state_bounds, {space.bounds[i]}."
+        )
+    if not x0[:, space.turns].any(axis=-1).all():
+        raise ValueError("x0 has a quaternion of zeros. No turn at all is [1, 0, 0, 0].")
+    return space.normalize(x0) if len(space.turns) else x0
 
 
 def _rebuild(estimator: Any, shape: Shape, free: tuple[int, ...]) -> Plan:

@@ -23,7 +23,7 @@ class _Probe(Engine):
         self.wiring = wiring = Wiring(plan.lowered, self.clock.now)
         self.states = np.zeros((1 + (role == "QR"), plan.state_space.size))
         lowered, noise, x = plan.lowered, wiring.noise, self.states[0]
-        value = np.zeros(lowered.n_channels if role == "h" else len(x))
+        value = np.zeros(lowered.measurement_space.size if role == "h" else len(x))
         if role == "h" or (role == "f" and not lowered.gaps_matter):
             port = getattr(wiring, role)
             self.predict, J = port.bind(x, value, jacobian=True), port.J

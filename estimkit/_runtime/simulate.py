@@ -26,7 +26,8 @@ class _Simulator(Engine):
         super().__init__(clock)
         n, m = lowered.n_states, lowered.n_channels
         self.wiring = wiring = Wiring(lowered, clock.now, coarse=clock.coarse)
-        x, x_next, z = np.zeros(n), np.zeros(n), np.zeros(m)
+        x, x_next = np.zeros((2, lowered.state_space.size))
+        z = np.zeros(lowered.measurement_space.size)
         self.struct = s = simulate.Simulation(
             noise=wiring.connect_noise(x, x),
             stands_still=lowered.stands_still,
@@ -71,7 +72,7 @@ def simulate_rows(
     starts = settings.x0
     if rng is not None:
         draws = rng.standard_normal((rows.n_series, n))
-        P0 = settings.P0
+        P0 = lowered.start_cov(settings.P0, settings.Q, settings.R)
         spread = (
             np.sqrt(P0) * draws if P0.ndim == 2 else (lower_factors(P0) @ draws[..., None])[..., 0]
         )
@@ -81,7 +82,7 @@ def simulate_rows(
         ]
         if lowered.gaps_matter:
             s.noisy, s.random.position = 1, int(copy.deepcopy(rng).integers(2**63))
-    states, measurements = np.empty((rows.n_rows, n)), np.empty(rows.z.shape)
+    states, measurements = (np.empty((rows.n_rows, len(each))) for each in (s.x, s.z))
     sweep = problem.new_sweep(engine, tables)
     sweep.series_in = tape([(s.x, starts)])
     sweep.row_out = tape([(s.x, states), (s.z, measurements)])

@@ -14,6 +14,7 @@ from estimkit._kernels.noise import CovarianceCheck, Noise, check_covariance
 from estimkit._kernels.sweep import DT
 from estimkit._kernels.time.window import CURRENT, PREVIOUS, RAMP, StepWindow
 from estimkit._runtime.model import gaps
+from estimkit._runtime.model.adapted import adapt
 from estimkit._runtime.model.integration import FlowPort, integrated_noise
 from estimkit._runtime.model.port import Port
 from estimkit.models._lowering.curves import fit_curves
@@ -85,8 +86,9 @@ class Wiring:
         self.params = np.zeros(lowered.n_params)
         self.callbacks: list[Callback] = []
         coarse = np.zeros(1) if coarse is None else coarse
-        self.f = Port(lowered.f, self) if lowered.trial is None else FlowPort(self, coarse)
-        self.h = Port(lowered.h, self)
+        self.flow = None if lowered.trial is None else FlowPort(self, coarse)
+        self.f = adapt(self.flow or Port(lowered.f, self), self, is_step=True)
+        self.h = adapt(Port(lowered.h, self), self, is_step=False)
         self.gap_dt = lowered.step if lowered.gaps_matter else 0.0  # as `steps_in` takes it
         self._integrates = lowered.integrates_noise and "Q" not in compact
         self._A: Array | None = None  # a stored F, for the noise
@@ -96,11 +98,15 @@ class Wiring:
         step_Q = np.zeros((1 if "Q" in compact else n, n))
         self.noise = Noise(
             now=now,
-            Q=np.zeros_like(step_Q)
+            Q=np.zeros((k, k) if lowered.n_w else step_Q.shape)
             if lowered.noise is None
             else self.params[lowered.Q_place].reshape(k, k),
             step_Q=step_Q,
             R=np.zeros((1 if "R" in compact else m, m)),
+            w_at=lowered.w_at * (lowered.n_w > 0),
+            v_at=lowered.w_at + lowered.n_w,
+            v_cov=np.zeros((lowered.n_v, lowered.n_v)),
+            rests=lowered.n_v > 0,
             rates=np.zeros(n if lowered.errors.count else 0),
         )
 
@@ -189,7 +195,9 @@ class Wiring:
             noise.rates[n : n + lowered.errors.count] = lowered.errors.rates(settings.params)
         tables = self.model_tables(steps)
         tables += self._load_covariance("Q", settings.Q, noise.Q, steps)
-        tables += self._load_covariance("R", settings.R, noise.R, steps)
+        tables += self._load_covariance(
+            "R", settings.R, noise.v_cov if lowered.n_v else noise.R, steps
+        )
 
         Q_stack = isinstance(settings.Q, np.ndarray) and settings.Q.ndim == 3
         noise.per = 0.0 if Q_stack or lowered.Q_names_dt else lowered.step
@@ -197,8 +205,11 @@ class Wiring:
         noise.last_dt = np.nan
         noise.mapped = lowered.noise is not None or (self._integrates and not Q_stack)
         noise.once = Q_stack and not noise.mapped
-        if isinstance(self.f, FlowPort):
-            self.f.ask_for(settings.Q, settings.R, noise.per if lowered.noise is None else 0.0)
+        if self.flow is not None:
+            additive = lowered.noise is None and not lowered.n_w
+            self.flow.ask_for(
+                settings.Q, noise.R if lowered.n_v else settings.R, noise.per * additive
+            )
         if lowered.equations.is_smooth and not isinstance(steps.rows, Rows):
             gaps.warn_of_live_curves()
         if (lowered.gaps_matter or lowered.ignores_stamps) and not steps.quiet:

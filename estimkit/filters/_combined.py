@@ -13,7 +13,7 @@ from estimkit._runtime.gaussian.engine import GaussianEngine
 from estimkit._runtime.gaussian.plan import GaussianPlan
 from estimkit._runtime.wiring import RowValues, Settings, Steps
 from estimkit.filters._base.gaussian import GaussianFilter
-from estimkit.models._base import locate
+from estimkit.models._spaces import locate
 
 
 class _StagedEngine(GaussianEngine):

@@ -94,7 +94,7 @@ class _EnsemblePlan(SamplingPlan):
         self.square_root = check_flag("square_root", estimator.square_root)
         self.inflation = check_number("inflation", estimator.inflation, 1)
         self.check_size()
-        if max(self.lowered.n_states, self.lowered.n_channels) > _SMALL:
+        if self.compact and max(self.lowered.n_states, self.lowered.n_channels) > _SMALL:
             self.bulky_outputs += _SQUARE
             return
         self.compact = False
@@ -150,7 +150,7 @@ class _EnsembleEngine(SamplingEngine):
         members, self._rounding = sampler.points, np.zeros(len(clock.z))
         analysis = self._on_measurements(1 if plan.square_root else plan.count, strict=True)
         if plan.square_root:
-            analysis.shrunk = np.zeros_like(members)
+            analysis.shrunk = np.zeros_like(sampler.draws)
         self.ensemble = s = ensemble.Ensemble(
             sampler=sampler,
             inflation=plan.inflation,

@@ -119,8 +119,13 @@ class _ParticlePlan(SamplingPlan):
         self.n_moves = check_count("smoother_moves", e.smoother_moves, 0)
         self.check_size()
         self.likelihood = None
+        if self.lowered.n_v and e.log_likelihood is None:
+            raise ValueError(
+                "h takes its noise as v, which gives ParticleFilter no density to weigh by. Give "
+                "it log_likelihood, or use EnsembleKalmanFilter."
+            )
         if e.log_likelihood is not None:
-            self.likelihood = likelihood_map(e.log_likelihood, self.lowered, self.x0)
+            self.likelihood = likelihood_map(e.log_likelihood, self.lowered)
 
     def build(self, clock: Clock) -> "_ParticleEngine":
         return _ParticleEngine(self, clock)
@@ -201,7 +206,7 @@ class _ParticleEngine(SamplingEngine):
                 smoothed=smoothed,
                 earlier=earlier,
                 moved=np.zeros_like(sampler.points),
-                gap=np.zeros_like(sampler.x),
+                gap=np.zeros(self.lowered.n_states),
                 **{name: self._indices() for name in ("index", "selected", "pool", "parents")},
             )
             s.select = self._resampler(SYSTEMATIC, s.random, smoothed.weights, s.selected)

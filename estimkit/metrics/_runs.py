@@ -65,7 +65,8 @@ def errors_of(problem: Problem, y: Any, with_cov: bool = False) -> Errors:
     errors = truth.errors(result["mean"], problem.plan.state_space)
     dims = problem.plan.state_space.dims_of(truth.columns)
     cov = result["cov"][:, dims][:, :, dims] if with_cov else None
-    return Errors(errors, np.fmax.reduce(np.abs(truth.values), axis=0), cov)
+    sizes = np.fmax.reduce(np.abs(truth.values), axis=0)
+    return Errors(errors, sizes[problem.plan.state_space.select(truth.columns).entries], cov)
 
 
 def step_numbers(rows: Rows) -> Array:

@@ -1,5 +1,14 @@
 """Models: how a system moves and how it is measured."""
 
+from estimkit._data.quaternions import (
+    quaternion_conjugate,
+    quaternion_from_rotation,
+    quaternion_from_rotvec,
+    quaternion_multiply,
+    quaternion_rotate,
+    quaternion_to_rotation,
+    quaternion_to_rotvec,
+)
 from estimkit.models._errors import Bias, Delay, Drift, Scale
 from estimkit.models._geodesy import geodetic_to_local, local_to_geodetic
 from estimkit.models._linear import LinearModel
@@ -34,4 +43,11 @@ __all__ = [
     "geodetic_to_local",
     "local_to_geodetic",
     "polar_to_cartesian",
+    "quaternion_conjugate",
+    "quaternion_from_rotation",
+    "quaternion_from_rotvec",
+    "quaternion_multiply",
+    "quaternion_rotate",
+    "quaternion_to_rotation",
+    "quaternion_to_rotvec",
 ]

@@ -1,6 +1,6 @@
 """What every model shares, and the checked description that each one turns into."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -15,6 +15,7 @@ from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit.models._component import Component
 from estimkit.models._errors import SensorError
+from estimkit.models._spaces import make_space, quaternion_groups
 
 _RESERVED = ("x", "u", "t", "dt", "Q", "R", "x0", "P0", "params")
 
@@ -28,6 +29,7 @@ class Shape(NamedTuple):
     channel_names: tuple[str, ...] | None = None
     input_names: tuple[str, ...] | None = None
     seconds: float | None = None  # in one unit of time, if dates have told it
+    column_names: tuple[str, ...] | None = None  # where a quaternion's four make three channels
 
     def describe_channels(self) -> str:
         names = f" ({listing(self.channel_names)})" if self.channel_names else ""
@@ -99,6 +101,7 @@ class ModelSpec:
     F: Any = None
     B: Any = None
     H: Any = None
+    quaternion_measurements: Any = ()
     noise_size: int | None = None  # the size of the matrix that `noise` takes, if it is known
     noise_names: tuple[str, ...] | None = None  # of the entries of Q, if they have any
     stationary: tuple[int, ...] = ()  # the states that start from their stationary distribution
@@ -108,7 +111,9 @@ class ModelSpec:
         return len(self.state_names)
 
     def measurement_space(self, m: int, names: Sequence[str] | None) -> Space:
-        return Space(m, locate("angle_measurements", self.angle_measurements, m, names))
+        """For m dimensions. `names` are those of all the columns, four to a quaternion."""
+        turns = quaternion_groups("quaternion_measurements", self.quaternion_measurements)
+        return make_space("measurements", m + len(turns), names, self.angle_measurements, turns)
 
 
 class BaseModel(Component):
@@ -135,7 +140,6 @@ def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
     check_choice("hold", model.hold, ("current", "previous", "linear", "smooth"))
     if model.noise is not None and not callable(model.noise):
         raise ValueError(f"noise must be a function noise(Q, x, dt), not {model.noise!r}.")
-    n = len(state_names)
     return {
         "state_names": state_names,
         "params": Params(model.params),
@@ -143,9 +147,23 @@ def describe_common(model: Any, state_names: tuple[str, ...]) -> dict[str, Any]:
         "continuous": check_flag("continuous", model.continuous),
         "hold": model.hold,
         "noise": model.noise,
-        "state_space": Space(n, locate("angle_states", model.angle_states, n, state_names)),
+        "state_space": make_space(
+            "states",
+            len(state_names),
+            state_names,
+            model.angle_states,
+            quaternion_groups("quaternion_states", getattr(model, "quaternion_states", ())),
+            model.state_bounds,
+        ),
         "angle_measurements": model.angle_measurements,
     }
+
+
+def describe_states(spec: ModelSpec) -> str:
+    """To end a message about the size of a covariance."""
+    n, dims = spec.n_states, spec.state_space.n_dims
+    turns = f", whose covariance has {dims} rows, three to a quaternion" * (dims < n)
+    return f"the model has {n} state{'s' * (n != 1)}{turns}"
 
 
 def name_states(states: Any) -> tuple[str, ...]:
@@ -157,28 +175,3 @@ def name_states(states: Any) -> tuple[str, ...]:
     if len(set(states)) < len(states):
         raise ValueError(f"states has a repeated name: {listing(states)}.")
     return tuple(map(str, states))
-
-
-def locate(
-    argument: str, entries: Any, size: int, names: Sequence[str] | None, ordered: bool = True
-) -> Array:
-    """The positions of entries that are given by name or by position."""
-    if not isinstance(entries, Integral | Iterable):
-        raise ValueError(f"{argument} must be a list of names or positions, not {entries!r}.")
-    positions = []
-    listed: Any = [entries] if isinstance(entries, str | Integral) else entries
-    for entry in listed:
-        if isinstance(entry, str) and names and entry in names:
-            positions.append(names.index(entry))
-        elif (
-            isinstance(entry, Integral)
-            and not isinstance(entry, bool)
-            and -size <= int(entry) < size
-        ):
-            positions.append(int(entry) % size)
-        else:
-            known = f"one of {listing(names)} or " if names else ""
-            raise ValueError(
-                f"{argument} has {entry!r}, which is not {known}a position below {size}."
-            )
-    return np.array(sorted(set(positions)) if ordered else positions, dtype=np.int64)

@@ -27,7 +27,7 @@ class LinearModel(BaseModel):
     Each matrix may be a stack with one matrix a row, or a function that names any of `u`, `t`,
     `dt` and the entries of `params`.
 
-    `dt`, `params`, `hold`, `noise`, `errors` and the angles are as for `Model`.
+    `dt`, `params`, `hold`, `noise`, `errors`, `state_bounds` and the angles are as for `Model`.
 
     Parameters
     ----------
@@ -64,6 +64,7 @@ class LinearModel(BaseModel):
     angle_states: Sequence[str | int] = ()
     angle_measurements: Sequence[str | int] = ()
     errors: Sequence[SensorError] = ()
+    state_bounds: Mapping[Any, tuple[float | None, float | None]] | None = None
 
     def _describe(self, shape: Shape) -> ModelSpec:
         F, H, B = (_as_matrices(name, getattr(self, name)) for name in "FHB")
@@ -94,7 +95,9 @@ class LinearModel(BaseModel):
                 f"B has shape {B.shape}, but there are {n} states and {shape.n_inputs} inputs."
             )
         rests = np.zeros((n, n)) if self.continuous else np.eye(n)
-        any_step = B is None and self.noise is None and np.array_equal(F, rests)
+        any_step = (
+            B is None and not self.state_bounds and self.noise is None and np.array_equal(F, rests)
+        )
         return ModelSpec(**describe_common(self, names), F=F, H=H, B=B, any_step=any_step)
 
 

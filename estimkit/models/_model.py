@@ -15,7 +15,8 @@ class Model(BaseModel):
     """A system's motion and its measurements, as ordinary Python functions.
 
     A function takes the state first, as a 1-D array. It gets the inputs `u`, the time `t`, the
-    step `dt` and the entries of `params` by naming them as arguments.
+    step `dt` and the entries of `params` by naming them as arguments. If `f` names `w`, or `h`
+    names `v`, that is its noise: an array whose covariance is the filter's `Q`, or `R`.
 
     Parameters
     ----------
@@ -45,6 +46,12 @@ class Model(BaseModel):
         a few physical numbers. Without it, `Q` is that covariance for a step of `dt`.
     angle_states, angle_measurements : list of str or int, default=()
         The entries that are angles in radians. Estimates of them lie in [-π, π].
+    quaternion_states, quaternion_measurements : list of lists of four str or int, default=()
+        The entries of each quaternion, scalar first. Its errors are a turn about the body's three
+        axes, in radians, so it has three rows in Q, R, P0 and every other covariance.
+    state_bounds : dict, optional
+        ``(low, high)`` for states by name or position, with None for no bound. Estimates, sigma
+        points and particles stay within them.
     f_jacobian, h_jacobian : callable, optional
         The Jacobian of `f` or `h` with respect to the state, to use instead of the derived one.
     errors : list of Bias, Scale, Drift or Delay, default=()
@@ -80,6 +87,9 @@ class Model(BaseModel):
     f_jacobian: Callable[..., Any] | None = None
     h_jacobian: Callable[..., Any] | None = None
     errors: Sequence[SensorError] = ()
+    quaternion_states: Sequence[Sequence[str | int]] = ()
+    quaternion_measurements: Sequence[Sequence[str | int]] = ()
+    state_bounds: Mapping[Any, tuple[float | None, float | None]] | None = None
 
     def _describe(self, shape: Shape) -> ModelSpec:
         functions = {name: getattr(self, name) for name in ("f", "h", "f_jacobian", "h_jacobian")}
@@ -93,4 +103,9 @@ class Model(BaseModel):
         substeps = None if self.substeps is None else check_count("substeps", self.substeps)
         if substeps not in (None, 1) and not self.continuous:
             raise ValueError(f"substeps={substeps} needs continuous=True.")
-        return ModelSpec(**common, **functions, substeps=substeps)
+        return ModelSpec(
+            **common,
+            **functions,
+            substeps=substeps,
+            quaternion_measurements=self.quaternion_measurements,
+        )

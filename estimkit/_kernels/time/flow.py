@@ -63,6 +63,8 @@ class Flow(Struct):
 
     adds_noise: int
     noise: VanLoan
+    project: Routine  # from the rate's Jacobian to A_now, where those differ
+    A_now: Matrix
     A_before: Matrix
 
 
@@ -163,7 +165,7 @@ def _find_A(s: Flow, start: float, length: float) -> int:
     """The rate's Jacobian at y, and at the end of this part of the step."""
     narrow(s.window, start, length)
     copy_vector(s.stiff.point, s.y)
-    return run(s.stiff.rate)
+    return run(s.stiff.rate) or run(s.project)
 
 
 @kernel
@@ -175,10 +177,10 @@ def _accept(s: Flow, start: float, length: float) -> int:
     status = _find_A(s, start, length)
     # The more a substep forgets, the less the system at its start matters.
     dt = length * s.window.whole[DT]
-    share = 1.0 / (2.0 + max(-trace(s.stiff.A) * dt, 0.0) * (2 / 3))
+    share = 1.0 / (2.0 + max(-trace(s.A_now) * dt, 0.0) * (2 / 3))
     scale(s.noise.A, s.A_before, share)
-    add(s.noise.A, s.stiff.A, 1.0 - share)
-    copy(s.A_before, s.stiff.A)
+    add(s.noise.A, s.A_now, 1.0 - share)
+    copy(s.A_before, s.A_now)
     add_step_noise(s.noise, dt, start == 0.0)
     return status
 
@@ -236,7 +238,7 @@ def _integrate(s: Flow, i: int, length: float) -> int:
     fill(s.total, 1.0)
     open_window(s.window)
     status = _find_A(s, 0.0, 1e-6) if s.adds_noise else 0
-    copy(s.A_before, s.stiff.A)
+    copy(s.A_before, s.A_now)
     if not status:
         status = _in_equal_steps(s, s.x[i]) if s.substeps else _in_chosen_steps(s, s.x[i], length)
     close_window(s.window)

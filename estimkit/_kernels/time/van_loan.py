@@ -22,12 +22,25 @@ class VanLoan(Struct):
     find_A: Routine
     A: Matrix
     Q: Matrix
+    w_at: int  # if not 0, A's columns from here carry a noise of intensity `w_cov`, and give Q
+    w_cov: Matrix
     total: Matrix
     added: Matrix
     moved: Matrix  # exp(A dt)
     excess: Matrix  # the same less I, which keeps the digits of slow modes
     term: Matrix
     work: Matrix
+
+
+@kernel
+def _gather_noise(s: VanLoan) -> None:
+    """Q = G w_cov Gᵀ."""
+    fill(s.Q, 0.0)
+    for a in range(len(s.w_cov)):
+        for b in range(len(s.w_cov)):
+            for i in range(len(s.Q) if s.w_cov[a, b] != 0.0 else 0):
+                for j in range(len(s.Q)):
+                    s.Q[i, j] += s.A[i, s.w_at + a] * s.w_cov[a, b] * s.A[j, s.w_at + b]
 
 
 @kernel
@@ -66,6 +79,8 @@ def _sum_exponential(s: VanLoan, h: float, norm: float) -> None:
 @kernel
 def add_step_noise(s: VanLoan, dt: float, is_first: bool) -> None:
     """Carry `total` through a step of dt under A, and add that step's noise."""
+    if s.w_at:
+        _gather_noise(s)
     norm, h, doublings = 0.0, dt, 0
     for i in range(len(s.A)):
         row = 0.0

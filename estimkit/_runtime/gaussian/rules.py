@@ -51,7 +51,9 @@ def _states_read(port: Port, n: int) -> int:
     if isinstance(port.source, LinearMap):
         return int(np.flatnonzero(port.source.pattern.any(axis=0)).max(initial=0)) + 1
     reads = port.source.function(False).reads()
-    return n if reads is None else max((i for name, i in reads if name == "x"), default=0) + 1
+    if reads is None or port.reads_all:
+        return n
+    return max((i for name, i in reads if name == "x"), default=0) + 1
 
 
 def _point_rule(port: Port, link: Link, rule: PointRule, width: int, chol: Array | None) -> Routine:

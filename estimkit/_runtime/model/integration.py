@@ -7,11 +7,10 @@ import numpy as np
 
 from estimkit._compiler.native.struct import Routine
 from estimkit._data.covariance import Covariance
-from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
-from estimkit._kernels.status import TOO_MANY_STEPS
 from estimkit._kernels.time import flow, implicit, van_loan
-from estimkit._runtime.model.port import Port, repeated
+from estimkit._runtime.model.adapted import tangent
+from estimkit._runtime.model.port import Port, RoutinePort, repeated
 
 if TYPE_CHECKING:
     from estimkit._runtime.wiring import Wiring
@@ -19,15 +18,14 @@ if TYPE_CHECKING:
 _LARGE = 100  # states; above this, a filter that needs no Jacobian is not made to form one
 
 
-class FlowPort(Port):
+class FlowPort(RoutinePort):
     """Stands for f. Its source is one Runge-Kutta step, which the kernel repeats as it must."""
 
     def __init__(self, wiring: "Wiring", coarse: Array) -> None:
         lowered: Any = wiring.lowered
-        super().__init__(lowered.trial, wiring)
-        self._wiring, n = wiring, self._n
+        super().__init__(lowered.trial, wiring, lowered.state_space.size)
+        n = self._n
         self._slopes: Array | None = None
-        self._evaluators: dict[tuple[int, bool], tuple[Routine, Array, Array]] = {}
         self.accuracy = flow.Accuracy(
             coarse=coarse,
             **{name: np.zeros(n) for name in ("reach", "order", "diffusion", "allowed")},
@@ -54,6 +52,10 @@ class FlowPort(Port):
         """A routine that follows the path from x, and gathers the noise along it."""
         s = self._flow(x, np.zeros_like(x), False, None, needs_rate=True)
         s.adds_noise, s.noise, s.A_before = 1, noise, np.zeros_like(noise.A)
+        s.A_now, space = s.stiff.A, self._wiring.lowered.state_space
+        if len(space.turns):
+            s.A_now, at = np.zeros_like(noise.A), s.stiff.point
+            s.project = tangent(space, space, s.stiff.A, s.A_now, x=at, y=at, rate=s.stiff.slope)
         return flow.flow.bind(s)
 
     def _flow(
@@ -105,27 +107,15 @@ class FlowPort(Port):
             **{name: np.zeros((n, width)) for name in ("before", "after", "error", "known")},
         )
 
-    def evaluate(self, x: Array, jacobian: bool = False) -> Array:
-        if (key := (len(x), jacobian)) not in self._evaluators:
-            points, out = np.zeros((2, *x.shape))
-            self._evaluators[key] = self.bind(points, out, jacobian), points, out
-        routine, points, out = self._evaluators[key]
-        points[...] = x
-        if (status := routine()) == TOO_MANY_STEPS:
-            raise FilterError(f"A step could not be integrated in {flow.MOST_STEPS:,} substeps.")
-        if status:
-            self._wiring.raise_model_error()
-        return out.copy()
-
     def ask_for(self, Q: Covariance, R: Covariance, per: float) -> None:
         """Set the accuracy by this noise. Q counts only if it is for a length of time, `per`."""
-        a, n = self.accuracy, self._n
+        a, space = self.accuracy, self._wiring.lowered.state_space
         effects, a.order[:] = self._sight()
         with np.errstate(all="ignore"):
             shows = np.sqrt(_variances(R, len(effects)))[:, None] / effects
         reach = np.where(shows > 0, shows, np.inf).min(axis=0)
         a.reach[:] = np.where(reach < np.inf, reach, 0.0)
-        a.diffusion[:] = _variances(Q, n) / per if per else 0.0
+        a.diffusion[space.entries] = _variances(Q, space.n_dims) / per if per else 0.0
         a.last_dt = np.nan
 
     def _sight(self) -> tuple[Array, Array]:
@@ -142,10 +132,10 @@ class FlowPort(Port):
 
 def _look(wiring: "Wiring", effects: Array, order: Array) -> None:
     lowered: Any = wiring.lowered
-    rate = Port(lowered.rate, wiring)
-    for port in (rate, wiring.h):
+    rate, h = Port(lowered.rate, wiring), Port(lowered.h, wiring)
+    for port in (rate, h):
         port.evaluate(lowered.typical_state[None], jacobian=True)
-    effect = np.nan_to_num(wiring.h.J)
+    effect = np.nan_to_num(h.J)[lowered.measurement_space.entries]
     for k in range(len(order)):
         fresh = ~effects.any(axis=0) & effect.any(axis=0)
         effects[:, fresh], order[fresh] = np.abs(effect[:, fresh]), k
@@ -163,15 +153,17 @@ def _variances(covariance: Covariance, size: int) -> Array:
 
 def integrated_noise(wiring: "Wiring", x: Array) -> tuple[Routine, Array]:
     """The routine that fills step_Q for a step from x, and the buffer for the system's matrix."""
-    lowered, noise, n = wiring.lowered, wiring.noise, len(wiring.noise.Q)
+    lowered, noise, n = wiring.lowered, wiring.noise, wiring.lowered.n_states
     s = van_loan.VanLoan(
         now=wiring.now,
         Q=noise.Q,
         total=noise.step_Q,
         **{name: np.zeros((n, n)) for name in ("A", "added", "moved", "excess", "term", "work")},
     )
+    if lowered.n_w:
+        s.w_at, s.w_cov, s.Q = lowered.w_at, noise.Q, np.zeros((n, n))
     if lowered.rate is not None:
-        if isinstance(wiring.f, FlowPort) and not lowered.rate.is_steady(slope=True):
-            return wiring.f.bind_noise(x, s), s.A
+        if wiring.flow is not None and not lowered.has_steady_rate:
+            return wiring.flow.bind_noise(x, s), s.A
         s.find_A = Port(lowered.rate, wiring).bind_to(x, np.zeros_like(x), s.A)
     return van_loan.linear_noise.bind(s), s.A

@@ -7,8 +7,10 @@ import numpy as np
 from estimkit._compiler.call import Call
 from estimkit._compiler.callback import Callback
 from estimkit._compiler.native.struct import Routine
+from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels.linear import apply_linear
+from estimkit._kernels.status import TOO_MANY_STEPS
 from estimkit.models._lowering.maps import LinearMap, TracedMap
 
 if TYPE_CHECKING:
@@ -18,10 +20,12 @@ if TYPE_CHECKING:
 class Port:
     """One map on one wiring's buffers. `J` is where a routine leaves the Jacobian."""
 
+    reads_all = False  # whether it may read more of the states than its source does
+
     def __init__(self, source: LinearMap | TracedMap, wiring: "Wiring") -> None:
         self.source = source
         self._now, self._params, self._callbacks = wiring.now, wiring.params, wiring.callbacks
-        self._n = wiring.lowered.n_states
+        self._n = wiring.lowered.state_space.size
         self._J: Array | None = None
         self.G = np.zeros((source.n_out, source.n_drive if isinstance(source, LinearMap) else 0))
         self._calls: list[Call] = []
@@ -89,6 +93,29 @@ class Port:
                     f"The Jacobian of {role} is NaN or infinite for the state {_short(call.x[-1])}"
                 )
         return None
+
+
+class RoutinePort(Port):
+    """A map that kernels build from its source, so that only its routine can evaluate it."""
+
+    reads_all = True
+
+    def __init__(self, source: LinearMap | TracedMap, wiring: "Wiring", n_out: int) -> None:
+        super().__init__(source, wiring)
+        self._wiring, self._n_out = wiring, n_out
+        self._evaluators: dict[tuple[int, bool], tuple[Routine, Array, Array]] = {}
+
+    def evaluate(self, x: Array, jacobian: bool = False) -> Array:
+        if (key := (len(x), jacobian)) not in self._evaluators:
+            points, out = np.zeros(x.shape), np.zeros((len(x), self._n_out))
+            self._evaluators[key] = self.bind(points, out, jacobian), points, out
+        routine, points, out = self._evaluators[key]
+        points[...] = x
+        if (status := routine()) == TOO_MANY_STEPS:
+            raise FilterError("A step could not be integrated in 200,000 substeps.")
+        if status:
+            self._wiring.raise_model_error()
+        return out.copy()
 
 
 def repeated(pattern: Array) -> Array:

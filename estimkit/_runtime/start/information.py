@@ -52,7 +52,7 @@ def _sensor_rows(starter: "Starter") -> Array | None:
         return None
     else:
         problem = type(starter.problem)(starter.plan, rows)
-        units = (np.eye(size) for size in (lowered.Q_form.size, lowered.n_channels))
+        units = (np.eye(size) for size in (lowered.Q_form.size, lowered.R_size))
         blank = starter.settings(
             *units, np.zeros((1, starter.n)), np.zeros((1, starter.n, starter.n))
         )

@@ -24,12 +24,13 @@ class Starter:
     def __init__(self, plan: Any, problem: Any) -> None:
         self.plan, self.lowered = plan, plan.lowered
         self.problem, self.rows = problem, problem.rows
-        self.n, self.m = plan.spec.n_states, self.lowered.n_channels
         self.space, self.n_hidden = plan.spec.state_space, len(plan.hidden_names)
+        self.n, self.size, self.m = self.space.n_dims, self.space.size, self.lowered.n_channels
         compact = ("Q", "R") if plan.compact else ()
         self.wiring = Wiring(self.lowered, np.zeros(self.lowered.n_now), compact)
         self.large = plan.compact and self.n > LARGE
         self.params = np.nan_to_num(self.lowered.params.values)
+        self.origin = self.space.clip(self.space.origin)
         self._roughness: Array | None = None
 
     @property
@@ -50,9 +51,9 @@ class Starter:
         finds_x0, from_data = x0 is None, Q is None and R is None
         try:
             x0 = self._first_states() if x0 is None else x0
-            R = self._as_covariance(self.roughness) if R is None else R
+            R = self._first_R(x0[0]) if R is None else R
             Q = self._first_Q(x0[0]) if Q is None else Q
-            if self.n_hidden:
+            if self.lowered.errors.count:
                 self.params = error_defaults(self, Q, R, x0[0])
             widths = prior_widths(self, Q, R, x0, from_data) if P0 is None else None
         except Exception as error:
@@ -98,11 +99,11 @@ class Starter:
     def evaluate(self, port: Port, x: Array, jacobian: bool = False) -> Array:
         """With the hidden states at zero."""
         values = port.evaluate(np.pad(x, [(0, 0), (0, self.n_hidden)]), jacobian)
-        return values[:, : self.n] if port is self.wiring.f else values
+        return values[:, : self.size] if port is self.wiring.f else values
 
     def slope(self, port: Port, x: Array, hidden: bool = False) -> tuple[Array, Array]:
         value = self.evaluate(port, x[None], jacobian=True)[0]
-        J = port.J if hidden else port.J[: len(value), : self.n]
+        J = port.J if hidden else port.J[: self.n if port is self.wiring.f else None, : self.n]
         return value, np.nan_to_num(J, nan=0.0, posinf=0.0, neginf=0.0)
 
     def _first_states(self) -> Array:
@@ -112,10 +113,13 @@ class Starter:
             raise ValueError(f"Give x0: with {self.n} states it is not worked out from the data.")
         fixed = h.is_steady(slope=True) and "H" not in self.lowered.stacks
         first = rows.z[rows.starts[:-1]]
+        fixed &= self.size == self.n and self.m == self.lowered.measurement_space.size
         if fixed and not rows.n_inputs and rows.t is None and not np.isnan(first).any():
             offset, H = self.slope(self.wiring.h, np.zeros(self.n))
-            return np.ascontiguousarray(_smallest_solution(H, (first - offset).T).T)
-        states = np.zeros((rows.n_series, self.n))
+            return np.ascontiguousarray(
+                self.space.clip(_smallest_solution(H, (first - offset).T).T)
+            )
+        states = np.tile(self.origin, (rows.n_series, 1))
         for series in range(rows.n_series):
             self.visit(series)
             z = _first_values(rows.z[rows.span(series)], None if fixed else _FIRST_ROWS)
@@ -136,20 +140,24 @@ class Starter:
 
         best, lowest, error = None, np.inf, None
         slant = np.linspace(1.0, 0.5, self.n)
-        for x in (0 * slant, 1e-3 * slant, slant, -slant, 1e3 * slant):
+        plus = np.add if self.size == self.n and not self.space.bounds else self.space.plus
+        for step in (0 * slant, 1e-3 * slant, slant, -slant, 1e3 * slant):
             try:
                 with np.errstate(all="ignore"):
-                    cost, x, H = _gauss_newton(misfit, x)
+                    cost, x, H = _gauss_newton(misfit, plus(self.origin, step), plus)
             except (ArithmeticError, ValueError) as raised:
                 error = raised
                 continue
             if cost < 0.5 * lowest:
-                best, lowest = np.where(H.any(axis=0), x, 0.0) if cost < 1e-2 else x, cost
+                unseen = self.space.entries[~H.any(axis=0)] if cost < 1e-2 else []
+                idle = np.setdiff1d(unseen, self.space.turns).astype(np.int64)
+                x[idle] = self.origin[idle]
+                best, lowest = x, cost
             if lowest < 1e-12:
                 break
         if best is None and error is not None:
             raise error
-        return np.zeros(self.n) if best is None else self.space.normalize(best)
+        return self.origin if best is None else self.space.normalize(best)
 
     def state_variances_at(self, x: Array, channel_variances: Array) -> Array:
         if self.large:
@@ -160,7 +168,7 @@ class Starter:
             variances = state_variances(self.slope(self.wiring.f, x)[1], H, channel_variances)
         if np.isnan(variances).any() and not self.lowered.is_linear():
             # A state may be hidden only here, as a heading is at a speed of zero.
-            x = x + np.where(np.isnan(variances), 0.5, np.sqrt(variances))
+            x = self.space.plus(x, np.where(np.isnan(variances), 0.5, np.sqrt(variances)))
             H, F = self.slope(self.wiring.h, x)[1], self.slope(self.wiring.f, x)[1]
             variances = np.where(
                 np.isnan(variances), state_variances(F, H, channel_variances), variances
@@ -174,6 +182,9 @@ class Starter:
         if isinstance(Q, ScaledFunction):
             Q = self._call("Q", Q, x).reshape(lowered.Q_size, -1)
         Q = Q[self.row % len(Q)] if Q.ndim == 3 else Q
+        if lowered.n_w:
+            G = self.slope(wiring.f, x, hidden=True)[1][: self.n, lowered.w_at :][:, : len(Q)]
+            return ((G @ Q) * G).sum(axis=1) / (wiring.now[DT] if lowered.spec.continuous else 1.0)
         if lowered.noise is not None:
             wiring.params[lowered.Q_place] = Q.ravel()
             return self.evaluate(Port(lowered.noise, wiring), x[None])[0, :: lowered.n_states + 1][
@@ -191,19 +202,28 @@ class Starter:
         """The Q that moves the states, in a step, about as much as the data jitter."""
         self.visit(0)
         target = self.state_variances_at(x, self.roughness)
-        if self.lowered.noise is None:
+        if self.lowered.noise is None and not self.lowered.n_w:
             return self._as_covariance(target * self.lowered.step / self.wiring.now[DT])
         units = np.eye(self.lowered.Q_size)
-        effects = np.array([self._step_noise(np.diag(unit), x) for unit in units])
-        with np.errstate(all="ignore"):
-            sizes = np.where(effects > 0, target / effects, np.inf).min(axis=1)
-        return np.diag(np.where(np.isfinite(sizes), sizes, 1.0))
+        return _to_match(target, np.array([self._step_noise(np.diag(unit), x) for unit in units]))
+
+    def _first_R(self, x: Array) -> Array:
+        if not self.lowered.n_v:
+            return self._as_covariance(self.roughness)
+        self.visit(0)
+        return _to_match(self.roughness, self._slope_in_v(x).T ** 2)
+
+    def _slope_in_v(self, x: Array) -> Array:
+        lowered = self.lowered
+        H = self.slope(self.wiring.h, x, hidden=True)[1]
+        return H[:, lowered.w_at + lowered.n_w :][:, : lowered.n_v]
 
     def noise_scale(self, Q: Covariance, R: Covariance, x: Array) -> Array:
         """The variance in each state that is about as large as one row's noise."""
         channels, step = self.row_noise(Q, R, x)
-        if self.n_hidden and not self.large:
-            channels = channels + (self.slope(self.wiring.h, x, True)[1][:, self.n :] ** 2).sum(1)
+        if self.lowered.errors.count and not self.large:
+            errors = self.slope(self.wiring.h, x, True)[1][:, self.n : self.lowered.w_at]
+            channels = channels + (errors**2).sum(axis=1)
         return np.maximum(self.state_variances_at(x, channels), step)
 
     def row_noise(self, Q: Covariance, R: Covariance, x: Array) -> tuple[Array, Array]:
@@ -211,6 +231,8 @@ class Starter:
         if isinstance(R, ScaledFunction):
             R = self._call("R", R, x).reshape(self.m, self.m)
         R = R[self.row % len(R)] if R.ndim == 3 else R
+        if self.lowered.n_v:
+            R = self._slope_in_v(x) @ R @ self._slope_in_v(x).T
         channels = np.nan_to_num(R if R.ndim == 1 else R.diagonal())
         step = np.nan_to_num(self._step_noise(Q, x))
         if not self.large:
@@ -218,6 +240,13 @@ class Starter:
         if not (channels > 0).all():
             channels = np.where(channels > 0, channels, self.roughness)
         return channels, step
+
+
+def _to_match(target: Array, effects: Array) -> Array:
+    """A variance for each row of `effects`: the least that reaches the target in some column."""
+    with np.errstate(all="ignore"):
+        sizes = np.where(effects > 0, target / effects, np.inf).min(axis=1)
+    return np.diag(np.where(np.isfinite(sizes), sizes, 1.0))
 
 
 def _first_values(z: Array, within: int | None) -> Array:
@@ -244,18 +273,18 @@ def _smallest_solution(A: Array, b: Array) -> Array:
     return (np.linalg.lstsq(A / norms, b, rcond=1e-12)[0].T / norms).T
 
 
-def _gauss_newton(misfit: Any, x: Array) -> tuple[float, Array, Array]:
+def _gauss_newton(misfit: Any, x: Array, plus: Any) -> tuple[float, Array, Array]:
     cost, residual, H = misfit(x)
     for _ in range(50 if np.isfinite(cost) else 0):
         step = _smallest_solution(H, residual)
         for _ in range(20):
-            trial = misfit(x + step)
+            trial = misfit(plus(x, step))
             if trial[0] < cost:
                 break
             step = step / 2
         else:
             break
-        x, before, (cost, residual, H) = x + step, cost, trial
+        x, before, (cost, residual, H) = plus(x, step), cost, trial
         if cost < 1e-26 or cost > (1 - 1e-4) * before:
             break
     return cost, x, H

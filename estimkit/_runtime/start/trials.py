@@ -160,7 +160,7 @@ def _start_without(
     trial = type(starter)(plan, tame).complete(settings.Q, settings.R, None, None, tries=False)
     known, n = tame.smooth_once(trial, ("smoothed_mean",), None, 1).series, starter.space.n_dims
     x0, P0 = trial.x0[series].copy(), trial.P0[series % len(trial.P0)].copy()
-    x0[: starter.n], widest = known["mean"][series, : starter.n], P0.diagonal()[:n].copy()
+    x0[: starter.size], widest = known["mean"][series, : starter.size], P0.diagonal()[:n].copy()
     fewest, best = np.inf, (x0, P0)
     for width in (1000.0, 100.0, 30.0, 10.0, 3.0):
         P0[:n, :n] = np.diag(np.minimum(width**2 * known["cov"][series].diagonal()[:n], widest))

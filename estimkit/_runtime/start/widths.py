@@ -43,6 +43,9 @@ def prior_widths(
         # Wider than this, and the sigma points on a circle would pass each other.
         curved = starter.space.is_curved
         std[curved] = np.minimum(std[curved], np.pi / 2 / np.sqrt(len(std) + 2))
+        for entry, (low, high) in starter.space.bounds.items():
+            dim = starter.space.dims_of([entry])
+            std[dim] = np.minimum(std[dim], high - low)
         wide.append(std)
         careful.append(std if linear else _careful(starter, x, std, starter.row_noise(Q, R, x)[0]))
     return np.array(wide), np.array(careful)
@@ -50,7 +53,8 @@ def prior_widths(
 
 def _around(space: Space, x: Array, offsets: Array) -> Array:
     """x, then x plus each offset, then x minus each."""
-    return space.plus(x, np.vstack([0 * offsets[:1], offsets, -offsets]))
+    steps = np.vstack([0 * offsets[:1], offsets, -offsets])
+    return space.plus(x, steps) if len(space.turns) else x + steps
 
 
 def _widest(widths: Array, straight: Array) -> Array:

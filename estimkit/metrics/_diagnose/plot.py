@@ -8,7 +8,7 @@ from scipy import special
 from estimkit._data.types import Array
 from estimkit.metrics._diagnose.checks import chi2_band
 from estimkit.metrics._diagnose.text import printable
-from estimkit.models._base import locate
+from estimkit.models._spaces import locate
 
 _MOST_CHANNELS = 6
 _MOST_POINTS = 2000  # in a quantile plot

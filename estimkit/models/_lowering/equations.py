@@ -1,5 +1,6 @@
 """A model's step and sensor, as functions of (x, now, params) that can be traced."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ from estimkit._kernels.time.window import LEFT, UNTOLD
 from estimkit.models._base import ModelSpec, Shape
 from estimkit.models._lowering.arguments import UserFunction, as_shape
 from estimkit.models._lowering.curves import N_COEFFICIENTS, bulge
+from estimkit.models._lowering.inner_noise import names_noise, noise_size
+from estimkit.models._spaces import quaternion_groups
 
 Part = Callable[[dict[str, Any], Array], Array]
 
@@ -29,6 +32,7 @@ class Equations:
     slots : (name, place in the params vector, stack) for each per-step stack that a body reads.
     window : the place that says which part of a step is at hand, as `StepWindow` sets it.
     curves : the place for the inputs' `curves`, with hold="smooth".
+    noises : the places of "w" and "v", if f and h take them.
     flows : whether a step is integrated numerically.
     n_params : the length of the params vector so far.
     """
@@ -42,9 +46,15 @@ class Equations:
         self.window = self.curves = slice(0, 0)
         self.is_smooth = d.hold == "smooth" and shape.n_inputs > 0
         self.flows = d.continuous and (d.f is not None or self.is_smooth)
+        self.noises = {
+            name: slice(0, 0)
+            for name, function in (("w", d.f), ("v", d.h))
+            if function and names_noise(function, name, d.params.places)
+        }
         for role in ("f", "h", "f_jacobian", "h_jacobian", "F", "B", "H"):
             if callable(function := getattr(d, role)):
-                self.wrap(role, function, leading=int(role.islower()))
+                also = tuple(k for k in self.noises if names_noise(function, k, d.params.places))
+                self.wrap(role, function, leading=int(role.islower()), also=also * role.islower())
 
     def wrap(
         self, role: str, function: Any, leading: int, also: tuple[str, ...] = ()
@@ -64,10 +74,49 @@ class Equations:
         self.window = self.reserve(2)
         self.curves = self.reserve(self.is_smooth * (1 + N_COEFFICIENTS * self.shape.n_inputs))
 
+    def reserve_noises(self, Q: Any, R: Any, x: Array) -> None:
+        d, m = self.spec, self.shape.n_channels
+        if m is not None:
+            m += len(quaternion_groups("quaternion_measurements", d.quaternion_measurements))
+        elif "v" in self.noises and not np.ndim(R):
+            with contextlib.suppress(Exception):  # one entry broadcasts to any number of channels
+                m = self.try_out("h", x, v=np.zeros(1), w=np.zeros(1)).size
+        if "w" in self.noises and d.noise is not None:
+            raise ValueError("f takes its noise as w, so the model cannot have noise= too.")
+        if "v" in self.noises and "v" in self.functions["f"].names:
+            raise ValueError(
+                "f names v, which is h's noise. For noise that both see, let h name w."
+            )
+        if "w" in self.noises and d.continuous and "w" in self.functions["h"].names:
+            raise ValueError("In a continuous model w is white noise, which h cannot name.")
+        for name, role, covariance, size in (("w", "f", Q, d.n_states), ("v", "h", R, m)):
+            if name in self.noises:
+
+                def call(
+                    draws: Array, name: str = name, role: str = role, size: Any = size
+                ) -> Array:
+                    result = self.try_out(role, x, **{name: draws})
+                    return result if size is None else as_shape(role, result, (size,), "")
+
+                most = 2 * (size or d.n_states) + self.shape.n_inputs + 2
+                self.noises[name] = self.reserve(noise_size(name, covariance, call, most))
+
+    def try_out(self, role: str, x: Array, **noises: Array) -> Array:
+        """f or h, for made-up inputs and no noise but what is given."""
+        values = {"u": np.ones(self.shape.n_inputs), "t": 0.0, "dt": self.spec.dt or 1.0}
+        values |= self._noises(np.zeros(self.n_params)) | noises
+        with np.errstate(all="ignore"):
+            return self.functions[role]((x,), values, self.spec.params.values)
+
+    def _noises(self, params: Array) -> dict[str, Any]:
+        return {name: params[place] for name, place in self.noises.items()}
+
     def count_channels(self, x: Array) -> int:
+        """The dimensions of a measurement: one fewer than its entries for each quaternion."""
         d = self.spec
         if d.h is not None:
-            return self.functions["h"].try_out(x).size
+            turns = quaternion_groups("quaternion_measurements", d.quaternion_measurements)
+            return self.try_out("h", x).size - len(turns)
         return len(np.atleast_2d(self.functions["H"].try_out())) if callable(d.H) else d.H.shape[-2]
 
     def at_row(self, now: Array) -> dict[str, Any]:
@@ -105,7 +154,7 @@ class Equations:
     def _of_state(self, role: str, shape: tuple[int, ...], because: str) -> Callable[..., Array]:
         function = self.functions[role]
         return lambda x, values, params: as_shape(
-            role, function((x,), values, params), shape, because
+            role, function((x,), values | self._noises(params), params), shape, because
         )
 
     def measurement(self, n_channels: int, because: str) -> tuple[Body, Body | None]:
@@ -125,7 +174,10 @@ class Equations:
         """f, or F x + B u: a function of (x, the named values, params)."""
         d, n, p = self.spec, self.spec.n_states, self.shape.n_inputs
         if d.f is not None:
-            return self._of_state("f", (n,), f"the model has {n} states")
+            f = self._of_state("f", (n,), f"the model has {n} states")
+            if d.continuous and d.state_space.bounds:  # a stage of the method may overshoot
+                return lambda x, values, params: f(d.state_space.clip(x), values, params)
+            return f
         F, B = self._matrices
 
         def linear(x: Array, values: dict[str, Any], params: Array) -> Array:

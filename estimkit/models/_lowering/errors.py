@@ -12,9 +12,10 @@ from sklearn.base import clone
 from estimkit._data.checks import as_finite, check_flag
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS
-from estimkit.models._base import Params, Shape, check_errors, locate
+from estimkit.models._base import Params, Shape, check_errors
 from estimkit.models._errors import Delay, Drift, Scale, SensorError
 from estimkit.models._lowering.augment import AddedStates, Bodies
+from estimkit.models._spaces import locate
 
 
 class Term(NamedTuple):

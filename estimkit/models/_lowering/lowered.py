@@ -21,6 +21,10 @@ from estimkit.models._lowering.maps import LinearMap, TracedMap
 from estimkit.models._lowering.noise import covariance_body, find_form, noise_body, wrap_noise
 
 
+def _length(place: slice | None) -> int:
+    return 0 if place is None else place.stop - place.start
+
+
 class LoweredModel:
     """Holds no values that a tuner changes, so it is compiled once for a whole search.
 
@@ -33,7 +37,9 @@ class LoweredModel:
     rate : a continuous model's derivative, unless that is a stored matrix.
     trial : a Runge-Kutta step and its error, if steps are integrated. It stands in for f.
     noise, Q_function, R_function : the same for covariances, or None.
-    n_states : the model's own states, then its errors', then the free parameters.
+    n_states : the dimensions of the model's own states, then of its errors', then of the noises
+        w and v that its functions take, then of the free parameters.
+    n_w, n_v, w_at : the sizes of those noises, and the dimension at which they begin.
     params : the model's parameters, and then the numbers that describe its errors.
     n_params : the length of the vector that holds the parameters, then stack entries and Q.
     """
@@ -59,7 +65,7 @@ class LoweredModel:
         self.n_now = INPUTS + 2 * shape.n_inputs
         self.step = d.dt or 1.0
         if x is None or x.shape != (d.n_states,):
-            x = np.linspace(0.5, 1.0, d.n_states)
+            x = d.state_space.normalize(np.linspace(0.5, 1.0, d.n_states))
 
         self.equations = equations = Equations(d, shape)
         for role, value in (("Q", Q), ("R", R)):
@@ -76,12 +82,17 @@ class LoweredModel:
             )
         self.takes_inputs = d.B is not None or "u" in named
 
+        equations.reserve_noises(Q, R, x)
+        self.n_w, self.n_v = (_length(equations.noises.get(name)) for name in "wv")
         self.n_channels = m = shape.n_channels or equations.count_channels(x)
         self.shape = shape._replace(n_channels=m)
-        self.measurement_space = d.measurement_space(m, shape.channel_names)
+        self.measurement_space = d.measurement_space(m, shape.column_names or shape.channel_names)
         self.errors = errors = ErrorStates(model.errors, d.params, self.shape)
         self.params = errors.params
-        equations.reserve(len(self.params.values) - len(d.params.values))
+        equations.n_params = len(self.params.values)
+        for name, size in (("w", self.n_w), ("v", self.n_v)):
+            if size:
+                equations.noises[name] = equations.reserve(size)
         equations.reserve_for_steps()
         self.Q_form = find_form(equations, Q, x)
         self.Q_place = equations.reserve(self.Q_form.size**2 * (d.noise is not None))
@@ -90,16 +101,31 @@ class LoweredModel:
         if errors.terms:
             if d.h_jacobian is not None and errors.targets_of(Delay, on_inputs=False):
                 raise ValueError("A Delay changes the Jacobian of h, so leave h_jacobian out.")
+            if len(self.measurement_space.turns) and not all(t.on_inputs for t in errors.terms):
+                raise ValueError(
+                    "A model with quaternion_measurements takes errors on inputs only."
+                )
             errors.step = None if equations.step_names_dt else self.step
             bodies = add_states(bodies, errors)
+        self.w_at = bodies.space.n_dims
+        self.hidden_names = (
+            *errors.names,
+            *(f"{k}[{i}]" for k, place in equations.noises.items() for i in range(_length(place))),
+        )
+        if equations.noises:
+            places = equations.noises.values()
+            bodies = add_states(
+                bodies, ParameterStates([i for p in places for i in range(p.start, p.stop)])
+            )
         if self.free:
             bodies = add_states(bodies, ParameterStates(self.free))
         self.state_space, self.n_states = bodies.space, bodies.space.n_dims
-        self.Q_size = self.n_states if d.noise is None else self.Q_form.size
+        self.Q_size = self.n_states if d.noise is None and not self.n_w else self.Q_form.size
+        self.R_size = self.n_v or m
         self.n_params = equations.n_params
         self._make_maps(bodies)
         self.typical_state = np.concatenate(
-            [x, np.zeros(errors.count), self.params.values[self.free]]
+            [x, np.zeros(len(self.hidden_names)), self.params.values[self.free]]
         )
         self.sight: Any = None  # the runtime's, kept here because it is the same for every run
 
@@ -110,7 +136,9 @@ class LoweredModel:
         if not stored or d.F is None or callable(d.F) or callable(d.B) or equations.is_smooth:
             pairs.update(equations.transition())
         if not stored or d.H is None or callable(d.H):
-            pairs["h"] = equations.measurement(m, self.shape.describe_channels())
+            pairs["h"] = equations.measurement(
+                self.measurement_space.size, self.shape.describe_channels()
+            )
         functions = {role: body for role, (body, _) in pairs.items()}
         if d.noise is not None:
             functions["noise"] = noise_body(equations, self.Q_form, self.Q_place)
@@ -129,13 +157,13 @@ class LoweredModel:
             for name, count in (("rate", size), ("trial", 2 * size))
         )
         self.f: LinearMap | TracedMap = self.trial or (
-            self._traced(role, functions["f"], bodies.space, jacobians.get("f"))
+            self._traced(role, functions["f"], _entrywise(bodies.space), jacobians.get("f"))
             if "f" in functions
             else LinearMap("F", d.F, d.B, self.n_now, d.hold, d.continuous)
         )
         space = self.measurement_space
         self.h: LinearMap | TracedMap = (
-            self._traced("h" if d.h else "H", functions["h"], space, jacobians.get("h"))
+            self._traced("h" if d.h else "H", functions["h"], _entrywise(space), jacobians.get("h"))
             if "h" in functions
             else LinearMap("H", d.H, None, self.n_now, d.hold, continuous=False)
         )
@@ -175,16 +203,20 @@ class LoweredModel:
     @cached_property
     def noise_varies(self) -> bool:
         """Whether a function makes the step's noise depend on more than its length."""
-        if self.integrates_noise and not (self.rate or self.f).is_steady(slope=True):
+        if self.integrates_noise and not self.has_steady_rate:
             return True
         return any(not each.is_steady() for each in (self.noise, self.Q_function) if each)
+
+    @cached_property
+    def has_steady_rate(self) -> bool:
+        return not len(self.state_space.turns) and (self.rate or self.f).is_steady(slope=True)
 
     @cached_property
     def integrates_noise(self) -> bool:
         """Whether Q is the intensity of white noise, which the dynamics carry through a step."""
         d = self.spec
         plain = d.noise is None and not self.Q_names_dt and not d.any_step
-        return plain and d.continuous and d.dt is None
+        return plain and d.continuous and (d.dt is None or self.n_w > 0)
 
     @cached_property
     def crosses(self) -> bool:
@@ -206,6 +238,15 @@ class LoweredModel:
         n = d.n_states
         return not np.array_equal(self.f.pattern[:n, :n], np.eye(n))
 
+    def start_cov(self, P0: Array, Q: Any, R: Any) -> Array:
+        """P0, with the first step's noise in the states that hold it."""
+        if not self.equations.noises:
+            return P0
+        P0, w, v = P0.copy(), self.w_at, self.w_at + self.n_w
+        P0[:, w:v, w:v] = Q if self.n_w and not self.spec.continuous else 0.0
+        P0[:, v : v + self.n_v, v : v + self.n_v] = R if self.n_v else 0.0
+        return P0
+
     @property
     def _steps_are_given(self) -> bool:
         return bool(self.stacks.keys() & {"F", "B"})
@@ -219,7 +260,9 @@ class LoweredModel:
     def steps_repeat(self) -> bool:
         """Whether every step within a gap is the same linear map."""
         ramps = self.shape.n_inputs and self.spec.hold in ("linear", "smooth")
-        return not (ramps or self.step_reads_time or self.noise_varies) and self.f.is_linear()
+        space = self.state_space
+        varies = ramps or self.step_reads_time or self.noise_varies
+        return not (varies or space.bounds or len(space.turns)) and self.f.is_linear()
 
     @cached_property
     def maps(self) -> list[LinearMap | TracedMap]:
@@ -241,17 +284,26 @@ class LoweredModel:
 
     @property
     def stands_still(self) -> bool:
-        """Whether a step of length zero is skipped. It is, unless a stack spells the step out."""
-        return self.spec.continuous or not self._steps_are_given
+        """Whether a step of length zero is skipped. It is, unless a stack spells it out.
+
+        Nor is it where h takes its noise, since even such a step draws that again.
+        """
+        return not self.n_v and (self.spec.continuous or not self._steps_are_given)
 
     def is_linear(self) -> bool:
-        return self.f.is_linear() and self.h.is_linear()
+        turns = len(self.state_space.turns) or len(self.measurement_space.turns)
+        return not turns and self.f.is_linear() and self.h.is_linear()
 
     def is_invariant(self) -> bool:
         """Whether the covariance recursion is the same on any two steps of the same length."""
         noises = self.maps[2:]
         return (
-            not self.stacks
+            not (self.stacks or len(self.state_space.turns) or len(self.measurement_space.turns))
             and all(each.is_steady(slope=True) for each in (self.f, self.h))
             and all(each.is_steady() for each in noises)
         )
+
+
+def _entrywise(space: Space) -> Space:
+    """A function's result, as its own Jacobian sees it: entries, of which some are angles."""
+    return Space(space.size, space.angles)

@@ -11,6 +11,7 @@ from estimkit._data.checks import as_finite
 from estimkit._data.covariance import ScaledFunction, check_covariance
 from estimkit._data.errors import ShapeError
 from estimkit._data.types import Array
+from estimkit.models._base import describe_states
 from estimkit.models._lowering.arguments import UserFunction, as_shape
 from estimkit.models._lowering.equations import Equations
 
@@ -47,16 +48,19 @@ def wrap_noise(equations: Equations) -> None:
 def find_form(equations: Equations, Q: Any, x: Array) -> QForm:
     """The first form of Q, starting with the given one, that `noise` turns into a covariance."""
     d = equations.spec
+    n = d.state_space.n_dims
+    if place := equations.noises.get("w"):
+        return QForm("matrix", place.stop - place.start)
     if d.noise is None or d.noise_size is not None:
-        return QForm("matrix", d.noise_size or d.n_states)
+        return QForm("matrix", d.noise_size or n)
     if "Q" in equations.functions:
         Q = equations.functions["Q"].try_out(x=x)
     noise, failure = equations.functions["noise"], ""
-    for form in _candidates(None if Q is None else as_finite("Q", Q), d.n_states):
+    for form in _candidates(None if Q is None else as_finite("Q", Q), n):
         trial = form.convert(np.diag(1.0 + np.arange(form.size)))
         try:
             result = noise.try_out(*(trial, x, d.dt or 1.0)[: noise.leading], x=x)
-            result = as_shape("it", result, (d.n_states,) * 2, f"there are {d.n_states} states")
+            result = as_shape("it", result, (n, n), describe_states(d))
             check_covariance("its result", np.nan_to_num(result))
         except Exception as error:
             failure = failure or f"Given a {form.kind}: {type(error).__name__}: {error}"
@@ -81,13 +85,13 @@ def _candidates(Q: Array | None, n: int) -> Iterator[QForm]:
 
 
 def noise_body(equations: Equations, form: QForm, place: slice) -> Body:
-    noise, n = equations.functions["noise"], equations.spec.n_states
+    noise, n = equations.functions["noise"], equations.spec.state_space.n_dims
 
     def body(x: Array, now: Array, params: Array) -> Array:
         Q = form.convert(params[place].reshape(form.size, form.size))
         values = {**equations.over_step(now, params), "x": x}
         result = noise((Q, x, values["dt"])[: noise.leading], values, params)
-        return as_shape("noise", result, (n, n), f"the model has {n} states")
+        return as_shape("noise", result, (n, n), describe_states(equations.spec))
 
     return body
 

@@ -16,7 +16,7 @@ def scales_Q(problem: GaussianProblem) -> bool:
     """Whether each step's covariance is simply Q, in proportion to the step's length."""
     lowered = problem.plan.lowered
     crosses = lowered.gaps_matter and step_counts(problem.step_lengths(), lowered.step).max() > 1
-    return lowered.noise is None and not (lowered.integrates_noise or crosses)
+    return lowered.noise is None and not (lowered.integrates_noise or lowered.n_w or crosses)
 
 
 def step_shares(
