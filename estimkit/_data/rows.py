@@ -42,6 +42,7 @@ class Rows:
     input_names: tuple[str, ...] | None = None
     unit: Unit = SECOND
     zone: Any = None
+    column_names: tuple[str, ...] | None = None  # where a quaternion's four make three channels
 
     @classmethod
     def of(cls, z: Array, u: Array | None = None, t: Array | None = None) -> "Rows":

@@ -22,7 +22,9 @@ class _Sensor(Engine):
     def __init__(self, lowered: Any, clock: Clock) -> None:
         super().__init__(clock)
         self.wiring = Wiring(lowered, clock.now)
-        self.x, self.z = np.zeros(lowered.state_space.size), np.zeros(len(clock.z))
+        self.x, self.z = (
+            np.zeros(each.size) for each in (lowered.state_space, lowered.measurement_space)
+        )
         self.predict = self.update = self.wiring.h.bind(self.x, self.z, jacobian=True)
         self.outputs = {"row_log_likelihood": np.zeros(())}
 
@@ -53,18 +55,21 @@ class Posterior(NamedTuple):
         wiring, params = sensor.wiring, problem.settings.params
         wiring.params[: len(params)] = params
         tables = settle_constants(wiring.model_tables(problem.steps))
-        tables.append((sensor.x, np.ascontiguousarray(mean)))
-        values, H = np.empty(rows.z.shape), np.empty((rows.n_rows, *wiring.h.J.shape))
+        mean = mean.copy()
+        mean[:, mean.shape[1] - plan.lowered.n_v :] = 0.0  # h's own noise is no part of the signal
+        tables.append((sensor.x, mean))
+        values, H = (np.empty((rows.n_rows, *each.shape)) for each in (sensor.z, wiring.h.J))
         sweep = problem.new_sweep(sensor, tables)
         sweep.row_out = tape([(sensor.z, values), (wiring.h.J, H)])
         sweep.log_likelihood = np.zeros(rows.n_series)
         problem.drive_series(forward, sweep, sensor, 0, rows.n_series)
+        H[:, :, plan.lowered.w_at + plan.lowered.n_w :] = 0.0
         unknown = np.isinf(cov.diagonal(axis1=1, axis2=2))  # after a diffuse start
         variance = (
             (H @ (np.nan_to_num(cov, posinf=0, neginf=0) if unknown.any() else cov)) * H
         ).sum(2)
         variance[((H != 0) & unknown[:, None]).any(axis=2)] = np.inf
-        return values, np.sqrt(variance.clip(0))
+        return values, plan.measurement_space.entry_std(values, np.sqrt(variance.clip(0)))
 
     def paths(self, count: int, rng: np.random.Generator) -> Array:
         """(n_rows, count, n_states). The smoothed states are a Markov chain, so each row is drawn

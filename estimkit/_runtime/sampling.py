@@ -111,28 +111,32 @@ class SamplingEngine(Engine):
         self.compact, self.centred = plan.diagonal_noises(), centred
         self.wiring = wiring = Wiring(lowered, clock.now, self.compact, clock.coarse)
         count, n, m = plan.count, lowered.n_states, lowered.n_channels
-        points, origins, images = np.zeros((count, n)), np.zeros((count, n)), np.zeros((count, m))
-        x, P0 = np.zeros(n), np.zeros((1 if "P0" in self.compact else n, n))
+        size = lowered.state_space.size
+        points, origins = np.tile(lowered.state_space.origin, (2, count, 1))
+        images = np.tile(lowered.measurement_space.origin, (count, 1))
+        x, P0 = np.zeros(size), np.zeros((1 if "P0" in self.compact else n, n))
         self.even = np.full(count, 1 / count)
         weights, noise = self.even.copy(), wiring.connect_noise(x, x)
         expected = new_cloud(
             images, self.even.copy(), lowered.measurement_space, centred,
             noise=np.zeros_like(noise.R), target=np.zeros(m),
         )  # fmt: skip
+        varies = lowered.integrates_noise and lowered.noise_varies and "Q" not in self.compact
         self.sampler = s = sampler.Sampler(
             z=clock.z,
             noise=noise,
             stands_still=lowered.stands_still,
             random=RandomSource(),
             centred=centred,
-            x0=np.zeros(n),
+            x0=np.zeros(size),
             P0=P0,
             f=wiring.f.bind(origins, points),
             h=wiring.h.bind(points, images),
             x=x,
-            Q_of_state=_reads_state(lowered.noise, lowered.Q_function),
+            Q_of_state=_reads_state(lowered.noise, lowered.Q_function)
+            or (varies and lowered.n_w > 0),
             R_of_state=_reads_state(lowered.R_function),
-            Q_at_mean=lowered.integrates_noise and lowered.noise_varies and "Q" not in self.compact,
+            Q_at_mean=varies and not lowered.n_w,
             start=_new_normal(P0),
             process=_new_normal(noise.step_Q),
             sensor=_new_normal(noise.R),
@@ -217,7 +221,7 @@ class SamplingEngine(Engine):
         seeds = np.random.SeedSequence(settings.seed).generate_state(
             first + settings.n_series, np.uint64
         )
-        P0 = settings.P0
+        P0 = self.lowered.start_cov(settings.P0, settings.Q, settings.R)
         return {
             "random": seeds[first:].view(np.int64),
             "fresh": np.ones(1, dtype=np.int64),
@@ -230,6 +234,7 @@ class SamplingEngine(Engine):
 
     def override_R(self, R: Any) -> Callable[[], None]:
         noise: Any = self.wiring.noise
+        self.wiring.require_additive_R()
         compact = "R" in self.compact
         because = self.lowered.shape.describe_channels()
         given = as_covariance_array("R", R, self.lowered.n_channels, because, compact)

@@ -155,6 +155,10 @@ class Wiring:
             callback.error = None
         raise errors[0]
 
+    def require_additive_R(self) -> None:
+        if self.lowered.n_v:
+            raise ValueError("h takes its noise as v, so update takes no R. Scale v inside h.")
+
     def row_buffers(self) -> list[Array]:
         """The buffers that `model_tables` may fill afresh at each row."""
         equations = self.lowered.equations

@@ -113,6 +113,8 @@ class ModelSpec:
     def measurement_space(self, m: int, names: Sequence[str] | None) -> Space:
         """For m dimensions. `names` are those of all the columns, four to a quaternion."""
         turns = quaternion_groups("quaternion_measurements", self.quaternion_measurements)
+        if names and len(names) < m + len(turns):  # a settings file names only the channels
+            names = (*names, *(str(each[0]) for each in turns))
         return make_space("measurements", m + len(turns), names, self.angle_measurements, turns)
 
 

@@ -1,12 +1,14 @@
 """From a model's angles, quaternions and bounds, by name or by position, to a Space."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from estimkit._data.checks import listing
+from estimkit._data.rows import Rows
 from estimkit._data.space import Space
 from estimkit._data.types import Array
 
@@ -84,3 +86,25 @@ def _read_bounds(bounds: Any, size: int, names: Sequence[str] | None) -> dict[in
             )
         found[int(locate("state_bounds", state, size, names)[0])] = tuple(map(float, ends))
     return found
+
+
+def with_quaternions_read(rows: Rows, given: Any) -> Rows:
+    """Each measured quaternion as the three channels of its rotation vector.
+
+    So a row has one channel for each row of R, as every mask of missing entries assumes.
+    """
+    if not (groups := quaternion_groups("quaternion_measurements", given)):
+        return rows
+    names = rows.channel_names
+    space = make_space("measurements", rows.n_channels, names, (), groups)
+    if len(zeros := np.flatnonzero(~rows.z[:, space.turns].any(axis=2).all(axis=1))):
+        raise ValueError(
+            f"X has a quaternion of zeros at {rows.describe_row(zeros[0])}. Mark a missing one "
+            "with NaN."
+        )
+    return replace(
+        rows,
+        z=np.ascontiguousarray(space.minus(rows.z, space.origin)),
+        channel_names=names and tuple(names[i] for i in space.entries),
+        column_names=names,
+    )

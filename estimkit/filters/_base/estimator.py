@@ -30,6 +30,7 @@ from estimkit.filters._results.forecast import Forecast, look_ahead
 from estimkit.filters._stream.stream import Stream
 from estimkit.models._base import Shape
 from estimkit.models._component import Component
+from estimkit.models._spaces import with_quaternions_read
 
 _PLANS: FingerprintCache[Plan] = FingerprintCache(32, lambda plan: plan.backend == "compiled")
 
@@ -145,7 +146,11 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
     def _read_to_fit(self, X: Any, u: Any, t: Any) -> Rows:
         rows = read_rows(X, u, t, self._roles(), None, self._time_unit(anew=True), self._hold())
         check_size(self, rows.n_channels, n_rows=rows.n_rows)
-        return rows
+        return self._as_channels(rows)
+
+    def _as_channels(self, rows: Rows) -> Rows:
+        model = next(iter(self._models()), None)
+        return with_quaternions_read(rows, getattr(model, "quaternion_measurements", ()))
 
     def _read(self, X: Any, u: Any = None, t: Any = None) -> Rows:
         shape = self._known_shape()
@@ -156,10 +161,10 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
             names = None if names is None else tuple(names)
             seen = Seen(type(self).__name__, self.n_features_in_, names, self._input_names_)
             rows = read_rows(X, u, t, self._roles(), seen, self._time_unit(), self._hold())
+            rows = self._as_channels(rows)
         else:
-            rows = as_saved(
-                read_rows(X, u, t, self._roles(), None, self._time_unit(), self._hold()), shape
-            )
+            rows = read_rows(X, u, t, self._roles(), None, self._time_unit(), self._hold())
+            rows = as_saved(self._as_channels(rows), shape)
         if shape.stamped and rows.t is None and self._plan(shape).dt is None:
             raise ValueError(
                 "fit was given time stamps, so Q is per unit of time, but these data have none. "
@@ -261,7 +266,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         """With true states `y`, the negative RMSE; without, the mean log-likelihood of a row.
 
         The RMSE is scikit-learn's: the mean of each state's own. Angles are compared on the
-        circle and NaN in `y` is skipped. Columns of `y` that are named after states are matched
+        circle, a quaternion by the three angles of its error, and NaN in `y` is skipped. Columns of `y` that are named after states are matched
         by name; otherwise they are the first states, in order.
         """
         problem = self._problem(X, u, t)
@@ -270,7 +275,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
                 float(problem.run(n_jobs=self._n_jobs()).log_likelihood.sum()) / problem.rows.n_rows
             )
         truth = read_truth(y, problem.rows, problem.plan.state_names)
-        squares, counts = np.zeros((2, len(truth.columns)))
+        squares, counts = np.zeros((2, len(problem.plan.state_space.dims_of(truth.columns))))
         for span, mean in problem.blocks("mean"):
             errors = truth.errors(mean, problem.plan.state_space, span)
             squares += np.nansum(errors**2, axis=0)

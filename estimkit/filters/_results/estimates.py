@@ -10,6 +10,7 @@ from estimkit._data.checks import check_count, check_number
 from estimkit._data.limits import require_room
 from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._runtime.posterior import Posterior
 
@@ -52,6 +53,8 @@ class Estimates:
     Attributes
     ----------
     mean, std : array of shape (n_steps, n_states)
+        A quaternion has four columns in a mean. In `std` and in covariances it has three, in the
+        places of its vector part: a turn about the body's axes, in radians.
     cov : array of shape (n_steps, n_states, n_states)
         Read-only where a linear model gives many series the same covariances.
     predicted_mean, predicted_cov
@@ -88,6 +91,7 @@ class Estimates:
     """
 
     _posterior: Posterior | None = None  # it is not pickled
+    _turns: Any = ()  # the entries of each quaternion
 
     def __init__(
         self,
@@ -123,6 +127,15 @@ class Estimates:
         if variance in self._available:
             return np.sqrt(self._flat(variance))
         return np.sqrt(self._flat(self._sources["cov"]).diagonal(axis1=1, axis2=2))
+
+    def _space(self) -> Space:
+        return Space(len(self.state_names), turns=self._turns)
+
+    def _entry_std(self) -> Array:
+        """With a column for each column of the mean, even of a quaternion."""
+        if not len(self._turns):
+            return self._std()
+        return self._space().entry_std(self._flat(self._sources["mean"]), self._std())
 
     def _signal(self) -> tuple[Array, Array] | None:
         arrays = self._arrays
@@ -171,7 +184,7 @@ class Estimates:
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends, each like `mean`, that hold a state with this probability."""
-        mean, reach = self._flat(self._sources["mean"]), half_width(level) * self._std()
+        mean, reach = self._flat(self._sources["mean"]), half_width(level) * self._entry_std()
         return self._rows.restore(mean - reach), self._rows.restore(mean + reach)
 
     def sample(self, n_paths: int = 1, *, random_state: Any = None) -> Any:
@@ -206,7 +219,8 @@ class Estimates:
 
         rows = self._rows
         values = np.hstack([self._flat(self._sources["mean"]), self._std()])
-        columns = [*self.state_names, *(f"{name}_std" for name in self.state_names)]
+        names = self.state_names
+        columns = [*names, *(f"{names[i]}_std" for i in self._space().entries)]
         if rows.form in ("single", "column"):
             return pd.DataFrame(rows.restore(values), rows.indexes[0], columns)
         indexes = rows.indexes if rows.form == "list" else [None] * rows.n_series
