@@ -97,6 +97,12 @@ class Space:
             and np.array_equal(self.turns, other.turns)
         )
 
+    def kinds(self) -> Array:
+        """PLAIN, ANGLE or TURN for each entry."""
+        kinds = np.full(self.size, PLAIN)
+        kinds[self.angles], kinds[self.turns] = ANGLE, TURN
+        return kinds
+
     def normalize(self, x: Array) -> Array:
         """The same points, in standard form. Here and below, leading axes broadcast."""
         if self.is_flat:
@@ -120,7 +126,7 @@ class Space:
     def plus(self, x: Array, step: Array) -> Array:
         if not len(self.turns):
             return self.normalize(x + step)
-        moved = x + step[..., self._dim]
+        moved = (x + step[..., self._dim]).copy(order="C")
         for each in self.turns:
             turn = quaternion_from_rotvec(step[..., self._dim[each[1:]]])
             moved[..., each] = quaternion_multiply(x[..., each], turn)
@@ -130,7 +136,7 @@ class Space:
         """The shortest step from b to a. Either may be given as its step from the origin."""
         if len(self.turns):
             a, b = (v if v.shape[-1] == self.size else self.plus(self.origin, v) for v in (a, b))
-        step = (a - b)[..., self.entries] if len(self.turns) else a - b
+        step = (a - b)[..., self.entries].copy(order="C") if len(self.turns) else a - b
         if len(self.angles):
             step = np.array(step, dtype=np.result_type(step, np.float64), subok=True)
             step[..., self._dim[self.angles]] = wrap(step[..., self._dim[self.angles]])

@@ -60,10 +60,11 @@ class BankPlan(Plan):
             )
         ours = self.state_space.select([_names(self).index(name) for name in _names(member)])
         if ours != member.state_space:
-            plain = np.array(_names(member))[ours.is_curved != member.state_space.is_curved]
+            kinds = (each.kinds() for each in (ours, member.state_space))
+            plain = np.array(_names(member))[np.not_equal(*kinds)]
             raise ValueError(
                 f"{listing(sorted(plain.tolist()))} is an angle in one model, but not in that of "
-                f"{name}. Add it to angle_states there."
+                f"{name}. Add it to angle_states, or quaternion_states, there."
             )
         if member.measurement_space != self.measurement_space:
             raise ValueError(f"Give {name} the same angle_measurements as estimators[0].")
@@ -131,6 +132,7 @@ class BankEngine(Engine):
         self._parts: list[MixturePart] = []
         self._backward: Backward | None = None
         outputs, m = [engine.outputs for engine in engines], len(clock.z)
+        space = plan.measurement_space
         vectors = ("log_prior", "log_posterior", "log_floored", "probabilities", "weights")
         self.bank = s = bank.Bank(
             members=addresses(self.members),
@@ -140,7 +142,7 @@ class BankEngine(Engine):
             prior=self._of_states(outputs, "predicted_"),
             posterior=self._of_states(outputs, ""),
             expected=self._mixture(
-                outputs, "measurement_", [range(m)] * len(engines), plan.measurement_space
+                outputs, "measurement_", [range(space.size)] * len(engines), space
             ),
             innovation=np.zeros(m),
             L=np.zeros((m, m)),

@@ -170,11 +170,15 @@ class EstimatesDisplay:
         if check_count("series", series, 0) >= rows.n_series:
             raise ValueError(f"series={series}, but there are only {rows.n_series} series.")
         span, truth = rows.span(series), None
-        mean, std = estimates._flat(estimates._sources["mean"])[span], estimates._std()[span]
+        mean, std = estimates._flat(estimates._sources["mean"])[span], estimates._entry_std()[span]
         if y is not None:
             known, truth = read_truth(y, rows, names), np.full(mean.shape, np.nan)
             truth[:, known.columns] = known.values[span]
         signal, signal_std = _signal(estimates, span, mean, std)
+        readings = rows.z[span]
+        if signal.shape != readings.shape:  # quaternions, which are held as rotation vectors
+            readings, signal, signal_std = (each[:, :0] for each in (readings, signal, signal_std))
+        channels = rows.channel_names or [f"z{j}" for j in range(rows.n_channels)]
         flagged = "outlier" in estimates._available
         return cls(
             mean,
@@ -182,8 +186,8 @@ class EstimatesDisplay:
             names,
             time=times_of(rows, series),
             truth=truth,
-            measurements=rows.z[span],
-            channel_names=rows.channel_names or [f"z{j}" for j in range(rows.n_channels)],
+            measurements=readings,
+            channel_names=channels[: readings.shape[1]],
             outliers=estimates._flat("outlier")[span] != 0 if flagged else None,
             signal=signal,
             signal_std=signal_std,

@@ -95,9 +95,7 @@ class ForecastDisplay:
 
     @classmethod
     def _of(cls, forecast: Forecast, series: int) -> Self:
-        means, stds = map(
-            forecast._by_series, (forecast.measurement_mean, forecast.measurement_std)
-        )
+        means, stds = map(forecast._by_series, (forecast.measurement_mean, forecast._entry_std(1)))
         if check_count("series", series, 0) >= len(means):
             raise ValueError(f"series={series}, but there are only {len(means)} series.")
         steps, m = means[series].shape

@@ -149,7 +149,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         return self._as_channels(rows)
 
     def _as_channels(self, rows: Rows) -> Rows:
-        model = next(iter(self._models()), None)
+        model = next((each for each in self._models() if each is not None), None)
         return with_quaternions_read(rows, getattr(model, "quaternion_measurements", ()))
 
     def _read(self, X: Any, u: Any = None, t: Any = None) -> Rows:
@@ -266,8 +266,9 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         """With true states `y`, the negative RMSE; without, the mean log-likelihood of a row.
 
         The RMSE is scikit-learn's: the mean of each state's own. Angles are compared on the
-        circle, a quaternion by the three angles of its error, and NaN in `y` is skipped. Columns of `y` that are named after states are matched
-        by name; otherwise they are the first states, in order.
+        circle, a quaternion by the three angles of its error, and NaN in `y` is skipped. Columns of
+        `y` that are named after states are matched by name; otherwise they are the first states,
+        in order.
         """
         problem = self._problem(X, u, t)
         if y is None:

@@ -8,6 +8,7 @@ import numpy as np
 from estimkit._data.calendar import as_index
 from estimkit._data.limits import require_room
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._runtime.forecast import extend
 from estimkit._runtime.problem import Problem
@@ -50,6 +51,7 @@ class Forecast(_Arrays):
 
     _state_names: tuple[str, ...] | None = None
     _channel_names: tuple[str, ...] | None = None
+    _turns: tuple[Any, Any] = ((), ())  # the entries of each quaternion, in the two means
     _labels: tuple[Any, ...] | None = None
     _times: list[Array] | None = None  # of each series; dates are in UTC
     _zone: Any = None
@@ -70,11 +72,11 @@ class Forecast(_Arrays):
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends, each like `mean`, that hold a state with this probability."""
-        return _ends(self.mean, self.std, half_width(level))
+        return _ends(self.mean, self._entry_std(0), half_width(level))
 
     def measurement_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The same for the measurements: the prediction interval."""
-        return _ends(self.measurement_mean, self.measurement_std, half_width(level))
+        return _ends(self.measurement_mean, self._entry_std(1), half_width(level))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas frame on `index`. Several series get an outer index level, "series".
@@ -84,7 +86,7 @@ class Forecast(_Arrays):
         """
         import pandas as pd
 
-        ahead = (self.measurement_mean, self.measurement_std, *self.measurement_interval(level))
+        ahead = (self.measurement_mean, self._entry_std(1), *self.measurement_interval(level))
         frames = []
         for i, (*readings, mean, std) in enumerate(
             zip(*map(self._by_series, (*ahead, self.mean, self.std)), strict=True)
@@ -93,12 +95,21 @@ class Forecast(_Arrays):
             states = self._state_names or [f"x{j}" for j in range(mean.shape[1])]
             kinds = ("forecast", "forecast_std", "lower", "upper")
             columns = [f"{name}_{kind}" for name in channels for kind in kinds]
-            columns += [*states, *(f"{name}_std" for name in states)]
+            columns += [*states, *(f"{states[j]}_std" for j in self._space(0).entries)]
             values = np.hstack([np.stack(readings, axis=2).reshape(len(mean), -1), mean, std])
             frames.append(pd.DataFrame(values, self._index(i), columns))
         if not self._is_several():
             return frames[0]
         return pd.concat(frames, keys=self._labels or range(len(frames)), names=["series"])
+
+    def _space(self, which: int) -> Space:
+        """Of the states (0) or of the measurements (1)."""
+        return Space(self._by_series(self[2 * which])[0].shape[1], turns=self._turns[which])
+
+    def _entry_std(self, which: int) -> Any:
+        """With a column for each column of the mean, even of a quaternion."""
+        std = _each(_deviations, self[2 * which + 1])
+        return _each(self._space(which).entry_std, self[2 * which], std)
 
     def _is_several(self) -> bool:
         return isinstance(self.mean, list) or self.mean.ndim == 3
@@ -145,7 +156,7 @@ def look_ahead(past: Problem, steps: int, u: Any, t: Any, n_jobs: int | None) ->
     if rows.form != "single":
         ahead = [values.reshape(rows.n_series, steps, *values.shape[1:]) for values in ahead]
     forecast = Forecast(*(map(list, ahead) if rows.form == "list" else ahead))
-    forecast._state_names, forecast._channel_names = plan.state_names, rows.channel_names
+    _name(forecast, past)
     forecast._labels, forecast._zone = rows.labels, rows.zone
     index = rows.indexes[0] if rows.form != "column" else None
     if extended.t is None:
@@ -160,11 +171,18 @@ def look_ahead(past: Problem, steps: int, u: Any, t: Any, n_jobs: int | None) ->
     return forecast
 
 
+def _name(forecast: Forecast, problem: Problem) -> None:
+    plan, rows = problem.plan, problem.rows
+    forecast._state_names = plan.state_names
+    forecast._channel_names = rows.column_names or rows.channel_names
+    forecast._turns = plan.state_space.turns, plan.measurement_space.turns
+
+
 def of_rows(problem: Problem, arrays: Iterable[Array]) -> Forecast:
     """Predictions for the problem's own rows."""
     rows = problem.rows
     forecast = Forecast(*map(rows.restore, arrays))
-    forecast._state_names, forecast._channel_names = problem.plan.state_names, rows.channel_names
+    _name(forecast, problem)
     lengths = [rows.n_rows] if rows.form == "column" else rows.lengths
     indexes = rows.indexes * len(lengths) if rows.form == "array" else rows.indexes
     forecast._times = [

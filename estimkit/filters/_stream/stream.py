@@ -124,10 +124,12 @@ class Stream:
     def _prepare_update(self, z: Any, u: Any) -> Array | None:
         if z is not None:
             table = Table("z", [z] if np.ndim(z) == 0 else z)
-            names = self._shape and self._shape.channel_names
+            names = self._shape and (self._shape.column_names or self._shape.channel_names)
             if names and table.index is not None and set(table.index) == set(names):
                 table = Table("z", z[list(names)])
-            z = table.numbers().ravel()
+            row = Rows.of(table.numbers().reshape(1, -1))
+            row.channel_names = names if names and len(names) == row.n_channels else None
+            z = self._estimator._as_channels(row).z[0]
         if self._engine is None:
             if not self._waiting:
                 self.predict(u, dt=0.0)
