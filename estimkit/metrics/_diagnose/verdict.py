@@ -241,11 +241,13 @@ def _check_truth(
     problem: Problem, result: Pass, truth: Truth, discounted: Array, level: float
 ) -> tuple[list[Check], Array, Array]:
     """The checks, and each row's NEES with its degrees of freedom."""
-    plan, columns = problem.plan, truth.columns
+    plan, space = problem.plan, problem.plan.state_space
+    columns, entries = space.dims_of(truth.columns), space.select(truth.columns).entries
+    values = truth.values[:, entries]
     cov = result["cov"][:, np.array(columns)[:, None], columns]
     variances = cov.diagonal(axis1=1, axis2=2)
-    errors = truth.errors(result["mean"], plan.state_space)
-    scores = normalised_errors(errors, variances, np.fmax.reduce(np.abs(truth.values), axis=0))
+    errors = truth.errors(result["mean"], space)
+    scores = normalised_errors(errors, variances, np.fmax.reduce(np.abs(values), axis=0))
     wide = _under_wide_prior(problem, variances, variances > 0, False)
     # Once every state has been narrow, a wide one is the work of a gap and not of the prior.
     wide &= _count_before(~wide, problem.rows) == 0
@@ -255,6 +257,6 @@ def _check_truth(
             "y has no true state to check: those that it holds are known exactly, or are at the "
             "first rows, where the prior is still wide."
         )
-    nees, dof = _squares(errors, cov, scores, truth.values)
-    names, starts = [plan.state_names[j] for j in columns], problem.rows.starts
+    nees, dof = _squares(errors, cov, scores, values)
+    names, starts = [plan.state_names[j] for j in space.entries[columns]], problem.rows.starts
     return check_errors(result, scores, nees, dof, columns, names, starts, level), nees, dof
