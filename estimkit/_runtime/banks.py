@@ -17,6 +17,7 @@ from estimkit._kernels.time.crossing import Walk, walk
 from estimkit._kernels.time.window import CURRENT, StepWindow
 from estimkit._runtime.engine import Backward, Clock, Engine, Plan
 from estimkit._runtime.members import addresses, numbered, numbered_names
+from estimkit._runtime.unmixing import with_unmixing
 from estimkit._runtime.wiring import RowValues, Steps
 
 _MOST_MIXES = 10_000  # within one gap; the members cross the rest of it on their own
@@ -31,7 +32,10 @@ class BankOptions:
 
 
 class BankPlan(Plan):
-    """The bank's states are all of its members', matched by name, in order of appearance."""
+    """The bank's states are all of its members', matched by name, in order of appearance.
+
+    Its settings are a tuple of theirs. A tuner may put another transition after them.
+    """
 
     def __init__(self, members: Sequence[Plan], options: BankOptions) -> None:
         super().__init__()
@@ -81,8 +85,9 @@ class BankPlan(Plan):
         return tuple(each.settings(problem) for each in self.members)
 
     def part_of(self, settings: Any, first: int, stop: int) -> tuple[Any, ...]:
-        pairs = zip(self.members, settings, strict=True)
-        return tuple(member.part_of(own, first, stop) for member, own in pairs)
+        pairs = zip(self.members, settings, strict=False)
+        parts = tuple(member.part_of(own, first, stop) for member, own in pairs)
+        return parts + settings[len(parts) :]
 
     @property
     def backend(self) -> str:
@@ -99,17 +104,12 @@ class BankPlan(Plan):
         return any(each.steps_matter() for each in self.members)
 
     def check_live_smoothing(self) -> None:
-        if self.options.transition is not None:
-            raise ValueError(
-                "IMM has no smoother, since its members restart from each other at every row. "
-                "Use filter, or smooth with MMAE and a floor."
-            )
         for i, member in enumerate(self.members):
             try:
                 member.check_live_smoothing()
             except ValueError as error:
                 raise ValueError(
-                    f"MMAE smooths its members together in one backward pass, which "
+                    f"A bank smooths its members together in one backward pass, which "
                     f"estimators[{i}] cannot do. Smooth that filter on its own."
                 ) from error
 
@@ -131,6 +131,7 @@ class BankEngine(Engine):
         self.members = [_member(engine) for engine in engines]
         self._parts: list[MixturePart] = []
         self._backward: Backward | None = None
+        self.route: Walk | None = None
         outputs, m = [engine.outputs for engine in engines], len(clock.z)
         space = plan.measurement_space
         vectors = ("log_prior", "log_posterior", "log_floored", "probabilities", "weights")
@@ -219,10 +220,10 @@ class BankEngine(Engine):
             member.resets = tape(engine.resets)
             if engine.refresh is not None:
                 member.refresh = engine.refresh
-        s = bank.Interaction(
+        self.interaction = s = bank.Interaction(
             bank=self.bank,
             now=self.clock.now,
-            transition=transition,
+            transition=transition.copy(),
             per=self.plan.dt or 1.0,
             **{name: np.zeros_like(transition) for name in ("log_step", "power", "product")},
         )
@@ -236,27 +237,29 @@ class BankEngine(Engine):
         s.update, s.kept_z = self.update, np.zeros_like(s.z)
         window = StepWindow(now=self.clock.now, whole=self.clock.now.copy(), place=np.zeros(2))
         window.hold = first.wiring.window().hold if hasattr(first, "wiring") else CURRENT
-        self.predict = walk.bind(
-            Walk(
-                window=window,
-                dt=self.plan.dt,
-                noise=Noise(),
-                step=self.predict,
-                between=bank.pass_blank_row.bind(s),
-                limit=_MOST_MIXES,
-                leap=self.predict,
-            )
+        self.route = Walk(
+            window=window,
+            dt=self.plan.dt,
+            noise=Noise(),
+            step=self.predict,
+            between=bank.pass_blank_row.bind(s),
+            limit=_MOST_MIXES,
+            leap=self.predict,
         )
+        self.predict = walk.bind(self.route)
 
     def load(self, settings: Any, steps: Steps) -> list[RowValues]:
-        pairs = zip(self.engines, settings, strict=True)
+        if self.plan.options.transition is not None:
+            (transition,) = settings[len(self.engines) :] or (self.plan.options.transition,)
+            self.interaction.transition[...], self.interaction.last_dt = transition, 0.0
+        pairs = zip(self.engines, settings, strict=False)
         return [table for engine, own in pairs for table in engine.load(own, steps)]
 
     def initial(self, settings: Any) -> dict[str, Array]:
         with np.errstate(divide="ignore"):
             log_prior = np.log(self.plan.options.prior)[None]
         return {
-            **numbered(e.initial(own) for e, own in zip(self.engines, settings, strict=True)),
+            **numbered(e.initial(own) for e, own in zip(self.engines, settings, strict=False)),
             **dict.fromkeys(("log_posterior", "log_floored"), log_prior),
             **{n: np.zeros((1, *self.state[n].shape)) for n in ("probabilities", "mean", "cov")},
         }
@@ -286,6 +289,8 @@ class BankEngine(Engine):
                 },
                 first={"mean": s.before.x, "cov": s.before.P},
             )
+            if self.plan.options.transition is not None:
+                self._backward = with_unmixing(self, self._backward, s, inner)
         return self._backward
 
     def failure(self, status: int, where: str) -> BaseException:

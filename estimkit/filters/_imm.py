@@ -23,8 +23,9 @@ class IMM(BaseBank):
     another member lacks, a member mixes in its own estimate; in the result such a state is
     averaged over the members that have it.
 
-    `filter` gives the modes' `probabilities`, of shape (n_steps, n_filters). There is no
-    smoother.
+    `filter` and `smooth` give the modes' `probabilities`, of shape (n_steps, n_filters). Like the
+    filter, the smoother keeps one Gaussian for each mode. `MaximumLikelihood` and `ScoreSearch`
+    learn the members' noise and the `transition`.
 
     `measurements`, `inputs`, `time`, `series`, `start` and `n_jobs` are as for `KalmanFilter`. Each
     may be given to the members instead.
@@ -54,6 +55,8 @@ class IMM(BaseBank):
     References
     ----------
     Bar-Shalom, Li and Kirubarajan, *Estimation with Applications to Tracking and Navigation*, 2001.
+
+    Lopez and Danès, "Low-complexity IMM smoothing for jump Markov nonlinear systems", 2017.
 
     Examples
     --------

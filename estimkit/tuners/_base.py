@@ -19,6 +19,7 @@ from estimkit.filters._base.ahead import LooksAhead
 from estimkit.filters._base.estimator import all_or_nothing
 from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.single import BaseFilter
+from estimkit.filters._imm import IMM
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.tuners._learning import screening
 from estimkit.tuners._learning.comparison import loss_against
@@ -82,6 +83,11 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
             for name in _COPIED:
                 if hasattr(self.best_estimator_, name) and not hasattr(self, name):
                     setattr(self, name, getattr(self.best_estimator_, name))
+            if isinstance(best := self.best_estimator_, IMM):
+                self.Q_, self.R_ = (
+                    [getattr(each, n) for each in best.estimators_] for n in ("Q_", "R_")
+                )
+                self.transition_ = Access(best).plan(shape_of(rows)).options.transition.copy()
             self._compare_with_start(estimator, usable)
         return self
 
@@ -90,7 +96,10 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
         screening.refuse_transposed(estimator, rows)
         screening.warn_of_empty_channels(rows)
         repeats = screening.find_repeats(rows)
-        if not repeats.any() or not Access(estimator).plan(shape_of(rows)).lowered.stands_still:
+        if not repeats.any():
+            return rows
+        plan = Access(estimator).plan(shape_of(rows))
+        if not all(each.lowered.stands_still for each in getattr(plan, "members", [plan])):
             return rows
         screening.warn(f"{screening.describe_repeats(rows, repeats)}{self._on_repeats}.")
         return rows.with_measurements(np.where(repeats, np.nan, rows.z))
@@ -154,8 +163,9 @@ def starting_filter(tuner: Any, X: Any, y: Any, u: Any, t: Any) -> Any:
             if BaseFilter in tuner._works_on
             else "a Gaussian filter"
         )
+        hint = " MaximumLikelihood and ScoreSearch take one." * isinstance(estimator, IMM)
         raise ValueError(
             f"{type(tuner).__name__} needs {needs}, such as ExtendedKalmanFilter, not "
-            f"{type(estimator).__name__}."
+            f"{type(estimator).__name__}.{hint}"
         )
     return clone(estimator)

@@ -16,6 +16,7 @@ from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.tuners._base import BaseTuner
 from estimkit.tuners._inference.summary import summarize
+from estimkit.tuners._learning.bank import BankTask
 from estimkit.tuners._learning.comparison import ruling_rows
 from estimkit.tuners._learning.screening import constant_channels, name_channels, name_rows, warn
 from estimkit.tuners._learning.task import Task
@@ -126,6 +127,8 @@ def _degeneracy(task: Task, settings: Settings) -> str:
     """A channel that never changes is the likelier the less noise it is given, without end."""
     rows = task.problem.rows
     flat = constant_channels(rows)
+    if isinstance(task, BankTask):
+        task, settings = task.members[0], settings[0]  # type: ignore[index]
     if not flat.any() or "R" not in task.unknowns.structures or settings.R.ndim != 2:
         return ""
     flat &= dense(settings.R).diagonal() < 1e-3 * dense(task.guess.R).diagonal()

@@ -1,10 +1,10 @@
-"""Maximum likelihood, or with priors the posterior mode, for any Gaussian filter."""
+"""Maximum likelihood, or with priors the posterior mode, for any Gaussian filter or IMM."""
 
 import contextlib
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -17,8 +17,11 @@ from estimkit._data.seeds import as_generator
 from estimkit._data.types import Array
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
+from estimkit.filters._base.gaussian import GaussianFilter
+from estimkit.filters._imm import IMM
 from estimkit.tuners._inference.assessment import Assessment, assess
 from estimkit.tuners._inference.learner import LikelihoodLearner
+from estimkit.tuners._learning.bank import BankUnknowns, task_for
 from estimkit.tuners._learning.horizon import AheadProblem
 from estimkit.tuners._learning.output_error import as_output_error, with_smoothed_start
 from estimkit.tuners._learning.task import INFEASIBLE, Task
@@ -39,11 +42,14 @@ class MaximumLikelihood(LikelihoodLearner):
     follows the best of those if it leads higher. If a parameter can be found only from the size
     of the start, as a volume from a dose, an `x0` that has no `P0` is taken as exact.
 
+    An `IMM`'s members each get their own Q. They share an R, or a parameter, that they are given
+    alike. "params" includes its "transition", whose zeros stay. `Q_` and `R_` are then lists.
+
     The other tuners take the arguments from `estimator` to `verbose` in the same way.
 
     Parameters
     ----------
-    estimator : Gaussian filter or tuner, optional
+    estimator : Gaussian filter, IMM or tuner, optional
         The default is ``KalmanFilter()``. A tuner is fitted first, and gives the start.
     learn : list of str, default=("Q", "R", "params")
         Any of "Q", "R", "x0", "P0", "params", and the names of single parameters. A learned x0
@@ -84,6 +90,8 @@ class MaximumLikelihood(LikelihoodLearner):
     best_params_ : dict
         The arguments that were set on it.
     Q_, R_, x0_, P0_ : arrays
+    transition_ : array
+        For an IMM.
     errors_ : tuple
         The model's sensor errors, as learned. They are those of `best_estimator_`.
     params_, params_std_ : dict
@@ -125,8 +133,10 @@ class MaximumLikelihood(LikelihoodLearner):
     horizon: int | str = 1
     per_series: Sequence[str] = ()
 
+    _works_on: ClassVar[tuple[type, ...]] = (GaussianFilter, IMM)
+
     def _task(self, estimator: Any, rows: Rows) -> Task:
-        return Task(self, estimator, rows, ("Q", "R", "params", "x0", "P0"), diffuse=True)
+        return task_for(self, estimator, rows)
 
     def _scoring(self, task: Task, problem: Any) -> FisherScoring:
         ahead: Any = problem if self._steps() == 1 else AheadProblem(problem, self._steps())
@@ -250,9 +260,8 @@ class MaximumLikelihood(LikelihoodLearner):
         self._describe_params(task, settings, found.covariance[np.ix_(order, order)])
         fault = self._describe_errors(task, vector, found)
         self._remember(tuner, task, vector, factors)
-        for name in unknowns.structures.keys() & {"Q", "R"}:
-            errors = _entry_errors(unknowns.structures[name], std[unknowns.places[name]])
-            setattr(self, f"{name}_std_", errors)
+        for name in task.learn & {"Q", "R"}:
+            setattr(self, f"{name}_std_", _entry_errors(unknowns, name, std))
         if unknowns.frees_x0:
             which = unknowns.coordinates_of("learn", "x0")
             errors = std[which]
@@ -302,8 +311,12 @@ def _restart(scoring: FisherScoring, start: Array, max_iter: int, tol: float) ->
         return None
 
 
-def _entry_errors(structure: Any, std: Array) -> Any:
+def _entry_errors(unknowns: Unknowns, name: str, std: Array) -> Any:
     """Standard errors in the shape of the matrix, or of the factor on a function or a stack."""
+    if isinstance(unknowns, BankUnknowns):
+        pairs = zip(unknowns.members, unknowns.indexes, strict=True)
+        return [_entry_errors(member, name, std[index]) for member, index in pairs]
+    structure, std = unknowns.structures[name], std[unknowns.places[name]]
     if not structure.scaled:
         return np.append(std, 0.0)[structure.labels]
     factor = std[0] if structure.size else 0.0

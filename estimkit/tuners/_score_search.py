@@ -14,7 +14,9 @@ from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.single import BaseFilter
+from estimkit.filters._imm import IMM
 from estimkit.tuners._learner import Learner
+from estimkit.tuners._learning.bank import BankTask, task_for
 from estimkit.tuners._learning.coordinates import FreeCoordinates
 from estimkit.tuners._learning.task import INFEASIBLE, Task
 from estimkit.tuners._optimize.objective import Data, Objective
@@ -39,7 +41,7 @@ class ScoreSearch(Learner):
     Parameters
     ----------
     estimator : filter or tuner, optional
-        Any filter of one model, a particle filter too.
+        Any filter of one model, a particle filter too; or an IMM, as for `MaximumLikelihood`.
     scoring : str or callable, optional
         A scikit-learn scorer, its name, or a function of ``(estimator, X, y)`` such as
         `estimkit.metrics.neg_state_log_loss`. The default is the filter's `score`.
@@ -83,7 +85,7 @@ class ScoreSearch(Learner):
     max_iter: int = 500
     tol: float = 1e-6
 
-    _works_on: ClassVar[tuple[type, ...]] = (BaseFilter,)
+    _works_on: ClassVar[tuple[type, ...]] = (BaseFilter, IMM)
     _on_repeats: ClassVar[str] = " under a score on the measurements. Remove them from X"
 
     def _target(self, X: Any, y: Any, u: Any, t: Any) -> Data:
@@ -92,12 +94,15 @@ class ScoreSearch(Learner):
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         self._check_limits()
         check_choice("method", self.method, ("auto", "L-BFGS-B", "Nelder-Mead"))
-        task = Task(self, estimator, rows, ("Q", "R", "params", "x0", "P0"), diffuse=True)
+        task = task_for(self, estimator, rows)
         if not task.unknowns.size:
             raise ValueError("ScoreSearch has nothing to learn: everything in learn is held.")
         surface = _Surface(task, estimator, Objective(self.scoring, self.cv, y, rows))
         point = surface.survey()
-        smooth = isinstance(estimator, GaussianFilter) and estimator.outliers is None
+        smooth = all(
+            isinstance(each, GaussianFilter) and each.outliers is None
+            for each in getattr(estimator, "estimators", [estimator])
+        )
         method = ("Nelder-Mead", "L-BFGS-B")[smooth] if self.method == "auto" else self.method
         points, converged = self._climb(surface, point, method)
         best = surface.rescaled(max(points, key=lambda each: surface.scores([each])[0]))
@@ -186,7 +191,7 @@ class _Surface:
             std = np.sqrt(typical[labels.diagonal()])
             below = np.tril_indices(len(std), -1)
             unit[labels[below]] = np.outer(std, 0.5 / std)[below]
-        covariances = self._entries_of(*unknowns.structures) & ~self.logs
+        covariances = unknowns.entries_of("Q", "R", "P0") & ~self.logs
         covariances[np.concatenate([[], *map(np.ravel, self.free.blocks)]).astype(int)] = False
         unit[covariances] = (
             unknowns.nudges(np.abs(typical) + unit * ~self.logs).diagonal()[covariances] / 4
@@ -225,19 +230,15 @@ class _Surface:
         self._known.update(zip(jobs, found, strict=True))
         return np.array([self._known[key] for key in keys])
 
-    def _entries_of(self, *names: str) -> Array:
-        chosen = np.zeros(self.unknowns.size, dtype=bool)
-        for name in self.unknowns.structures.keys() & names:
-            chosen[self.unknowns.places[name]] = True
-        return chosen
-
     def _variances_of(self, *names: str) -> Array:
-        return (self._entries_of(*names) & self.logs) * 1.0
+        return (self.unknowns.entries_of(*names) & self.logs) * 1.0
 
     def survey(self) -> Array:
         """The best of the user's start, the data's own scale, and powers of ten from the better."""
         unknowns = self.unknowns
         points = [self.point(unknowns.vector(each)) for each in (unknowns.start, unknowns.fallback)]
+        if isinstance(self.task, BankTask):
+            points.append(self.point(self.task.surveyed(self.task.problem, unknowns.start)))
         best = points[int(self.scores(points).argmax())]
         for direction in filter(np.any, map(self._variances_of, "QR")):
             points = [best, *(best + shift * direction for shift in _DECADES)]

@@ -113,9 +113,7 @@ def test_filters(name):
     estimator = filters(dense_system().model if linear else BENT, **noise)[name]
 
     def result(each):
-        plain = name == "IMM" or any(
-            getattr(each, own, None) is not None for own in ("gain", "gamma")
-        )
+        plain = any(getattr(each, own, None) is not None for own in ("gain", "gamma"))
         return (each.fit(Z).filter(Z) if plain else each.fit(Z).smooth(Z)).mean
 
     # On a linear model, iterating is exact at the first pass.

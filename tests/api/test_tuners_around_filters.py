@@ -15,7 +15,7 @@ TRUE = ek.KalmanFilter(MODEL, Q=[0.3, 0.5], R=[1.0, 0.6], x0=[0, 0], P0=1.0)
 
 def is_refused(tuner, name):
     if name in ("IMM", "MMAE"):
-        return True
+        return name == "MMAE" or tuner not in ("MaximumLikelihood", "ScoreSearch")
     if name in SAMPLED:
         return tuner != "ScoreSearch"
     if name in ("CombinedKalmanFilter", "HInfinityFilter"):

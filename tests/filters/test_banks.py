@@ -327,7 +327,5 @@ def test_failures_name_the_member_and_smoothers_refuse():
     exact = ek.KalmanFilter(Q=0.0, R=0.0, x0=[0.0], P0=0.0)
     with pytest.raises(ek.FilterError, match=r"row 1, in estimators\[1\]"):
         ek.MMAE([ek.KalmanFilter(Q=1.0, R=1.0), exact]).filter([0.0, 1.0])
-    with pytest.raises(ValueError, match="IMM has no smoother"):
-        ek.IMM(members(), 0.9).smooth(Z)
     with pytest.raises(ValueError, match=r"estimators\[0\] cannot"):
         ek.MMAE(members(smoother_iterations=2)).smooth(Z)

@@ -139,7 +139,7 @@ def test_a_gap_equals_blank_rows(name, gaps):
     blank = {"t": 0.1 * rows, "u": u if has_inputs else None}
     gapped = {"t": 0.1 * kept, "u": given if has_inputs else None}
     close = {"atol": 1e-2 if name == "no dt, nonlinear" else 1e-7}
-    for method in ("filter",) if name == "IMM" else ("filter", "smooth"):
+    for method in ("filter", "smooth"):
         expected = getattr(estimator, method)(z, **blank)
         found = getattr(estimator, method)(z[kept], **gapped)
         assert_allclose(found.mean, expected.mean[kept], **close)

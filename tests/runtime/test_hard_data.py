@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support.catalogue import NAMES, SAMPLED, SMOOTHERS, filters
+from support.catalogue import NAMES, SAMPLED, filters
 from support.dense import assert_close, batch_posterior, dense_system
 
 import estimkit as ek
@@ -55,8 +55,7 @@ def test_awkward_data_with_no_settings(name, case):
         Z[HOLES.get(case, np.s_[:, 0])] = np.nan if case in HOLES else 3.0
     fitted = filters()[name].fit(Z)
     assert_sound(run := fitted.filter(Z))
-    if name in SMOOTHERS:
-        assert_sound(fitted.smooth(Z))
+    assert_sound(fitted.smooth(Z))
     if case == "a constant channel":
         assert (np.abs(run.mean[10:, 0] - 3.0) < 4 * run.std[10:, 0] + 1e-9).all()
 
@@ -88,7 +87,7 @@ def test_a_heading_that_crosses_pi(name):
     Z = ek.KalmanFilter(turning(False), **noise).sample(300, random_state=0).measurements
     wrapped = np.angle(np.exp(1j * Z))
     assert (np.abs(np.diff(wrapped[:, 0])) > 5).sum() >= 3
-    for method in ("filter", "smooth")[: 1 + (name in SMOOTHERS)]:
+    for method in ("filter", "smooth"):
         on_line = getattr(filters(turning(False), **noise)[name], method)(Z)
         on_circle = getattr(filters(turning(True), **noise)[name], method)(wrapped)
         assert np.abs(on_circle.mean[:, 0]).max() <= np.pi

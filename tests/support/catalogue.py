@@ -21,4 +21,3 @@ def filters(model=None, **settings):
 TUNERS = {name: getattr(ek, name) for name in ek.tuners.__all__}
 NAMES = sorted(filters())
 SAMPLED = {"ParticleFilter", "EnsembleKalmanFilter"}
-SMOOTHERS = set(NAMES) - {"IMM"}

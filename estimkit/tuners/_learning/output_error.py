@@ -14,6 +14,8 @@ from estimkit.tuners._learning.task import INFEASIBLE, Task
 
 def as_output_error(tuner: Any, estimator: Any) -> list[tuple[Any, Any]]:
     """The tuner and filter whose likelihood is the free run's. A second pair doubts the x0."""
+    if not hasattr(estimator, "model"):
+        raise ValueError('An IMM has no one free run, so it cannot take horizon="simulation".')
     if not (isinstance(tuner.Q_structure, str) and tuner.Q_structure == "diagonal"):
         raise ValueError('horizon="simulation" has no process noise, so it takes no Q_structure.')
     tuner, estimator = copy.copy(tuner), clone(estimator).set_params(Q=0.0)

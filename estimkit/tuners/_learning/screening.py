@@ -31,7 +31,8 @@ def name_channels(rows: Rows, which: Array) -> str:
 
 def refuse_transposed(estimator: Any, rows: Rows) -> None:
     """A model that takes its size from X would make a state, and two variances, of each column."""
-    sized_by_X = estimator.model is None or isinstance(estimator.model, RandomWalk)
+    models = [getattr(each, "model", "") for each in getattr(estimator, "estimators", [estimator])]
+    sized_by_X = any(each is None or isinstance(each, RandomWalk) for each in models)
     if sized_by_X and rows.n_channels > max(2 * rows.n_rows, _WIDE):
         raise ValueError(
             f"X has {rows.n_rows} sample{'s' * (rows.n_rows > 1)} of {rows.n_channels} channels, "
@@ -44,8 +45,8 @@ def warn_of_empty_channels(rows: Rows) -> None:
     empty = np.asarray(np.isnan(rows.z).all(axis=0))
     if empty.any() and not empty.all():
         warn(
-            f"X has no measurement in {name_channels(rows, empty)}, so the noise there is not "
-            "learned: it is only a starting value."
+            f"X has no measurement in {name_channels(rows, empty)}, so nothing is learned "
+            "there. A variance of its own is only a starting value."
         )
 
 
@@ -53,7 +54,8 @@ def constant_channels(rows: Rows) -> Array:
     """Those that have measurements, but none that differ within a series."""
     heads = rows.starts[:-1]
     spans = np.fmax.reduceat(rows.z, heads) - np.fmin.reduceat(rows.z, heads)
-    return (np.fmax.reduce(spans, axis=0) == 0) & (rows.lengths.max() > 1)
+    counts = np.add.reduceat(~np.isnan(rows.z), heads, dtype=np.int64)
+    return (np.fmax.reduce(spans, axis=0) == 0) & (counts.max(axis=0) > 1)
 
 
 def find_spikes(rows: Rows, space: Space) -> Array:

@@ -214,11 +214,13 @@ class Task:
         searches rather than during them.
         """
         settings, result = search(self.without(self.set_aside), None)
+        if self._robust is None:
+            return settings, result
         rows, tried = self.problem.rows, [self.set_aside]
         # Under a wide prior, a gate lets anything into a series' first rows.
         place = np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
         early_spikes = self.set_aside & (place < self.plan.state_space.n_dims)
-        for _ in range(_OUTLIER_ROUNDS if self._robust else 0):
+        for _ in range(_OUTLIER_ROUNDS):
             flags = self._outliers(settings, len(tried) < 4) | early_spikes
             if any(np.array_equal(flags, earlier) for earlier in tried):
                 break

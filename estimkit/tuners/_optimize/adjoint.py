@@ -6,7 +6,7 @@ import numpy as np
 
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian.adjoint import Adjoint, run_backward
-from estimkit._runtime.gaussian.plan import GaussianProblem
+from estimkit._runtime.gaussian.plan import GaussianPlan, GaussianProblem
 from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Settings
@@ -25,7 +25,8 @@ _CHUNK = 5000  # rows, between which Ctrl-C is seen
 def pays(problem: GaussianProblem, unknowns: Unknowns) -> bool:
     """Whether it would be faster than differences. Whether it is right is found out by trial."""
     count = int(unknowns.entries_of("Q", "R").sum())
-    if count <= _PASSES or not isinstance(problem, Problem) or problem.plan.infinite_parts:
+    is_plain = isinstance(problem, Problem) and isinstance(problem.plan, GaussianPlan)
+    if count <= _PASSES or not is_plain or problem.plan.infinite_parts:
         return False
     lowered = problem.plan.lowered
     n, m = lowered.n_states, lowered.n_channels

@@ -164,7 +164,8 @@ def innovations(
 
 def _responses(problem: GaussianProblem, settings: Sequence[Settings], block: int) -> Sums:
     """Between each later setting and the first: the information, and what each block gains."""
-    respond = _of_mixture if isinstance(problem.plan, BankPlan) else _of_gaussian
+    mixes = isinstance(problem, Problem) and isinstance(problem.plan, BankPlan)
+    respond = _of_mixture if mixes else _of_gaussian
     values, owners, design, gains = respond(problem, settings)
     ends = np.searchsorted(owners, problem.rows.starts)
     response, blocks = np.empty((len(values), len(design), len(design))), []

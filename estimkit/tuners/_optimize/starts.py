@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from estimkit._data.types import Array
+from estimkit.tuners._learning.bank import BankTask
 from estimkit.tuners._learning.task import INFEASIBLE
 from estimkit.tuners._optimize.fisher_scoring import FisherScoring, Optimum
 from estimkit.tuners._optimize.sensitivities import innovations
@@ -96,7 +97,10 @@ def _continued(
 
 
 def _other_starts(scoring: FisherScoring, first: Array) -> list[Array]:
-    unknowns = scoring.unknowns
+    task, unknowns = scoring.task, scoring.unknowns
+    if isinstance(task, BankTask):
+        start = task.surveyed(scoring.problem, unknowns.fallback)
+        return [] if np.array_equal(start, first) else [start]
     if "Q" not in unknowns.structures or not unknowns.structures["Q"].size:
         return _by_way_of_process_noise(scoring, first)
     sized, starts = unknowns.vector(unknowns.fallback), []
@@ -153,6 +157,8 @@ def _is_surely_highest(scoring: FisherScoring, vector: Array) -> bool:
     A nonlinear filter that has lost its way in too much process noise can be white too.
     """
     unknowns, problem = scoring.unknowns, scoring.problem
+    if isinstance(scoring.task, BankTask):
+        return False
     if "Q" in unknowns.structures and (unknowns.has_params or not problem.plan.lowered.is_linear()):
         return False
     _, errors, precision = next(innovations(problem, [unknowns.settings(vector, scoring.base)]))
