@@ -44,6 +44,9 @@ class Rows:
     zone: Any = None
     column_names: tuple[str, ...] | None = None  # where a quaternion's four make three channels
 
+    def __post_init__(self) -> None:
+        self.starts = np.asarray(self.starts, dtype=np.int64)  # NumPy 1 on Windows gives int32
+
     @classmethod
     def of(cls, z: Array, u: Array | None = None, t: Array | None = None) -> "Rows":
         """One series, from arrays that are already valid."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimkit._compiler.function import is_current
 from estimkit._compiler.native.struct import Routine
 from estimkit._data.rows import Rows
 from estimkit._data.space import Space
@@ -68,6 +69,7 @@ class Engine:
     resets: list[RowValues]
     outputs: dict[str, Array]
     shares_gains = False  # whether its mean is linear in the data, with gains that ignore them
+    can_retry = False  # whether a routine that fails within one step leaves its inputs alone
     products_a_row = np.inf  # about how many multiplications; infinite if it is not to be fused
     rewirings = 0  # counts the routines that were added after it was built
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
@@ -205,6 +207,8 @@ class _Loan:
             engine = self.plan._idle.pop()
             engine.forget_demands()
         except IndexError:
+            engine = None
+        if engine is not None and not is_current(engine.clock.now):
             engine = None
         self.engine: Engine = engine or self.plan.build(Clock.of(self.plan.shape))
         return self.engine

@@ -7,6 +7,7 @@ from estimkit._data.types import Array
 from estimkit._kernels.noise import row_noise, step_noise
 from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
+from estimkit._runtime import guard
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
 from estimkit._runtime.model.gaps import whole_step
@@ -42,6 +43,7 @@ class _Probe(Engine):
         return explain(status, where, self.wiring)
 
 
+@guard.guarded(1)
 def evaluate_at(
     problem: Problem[ModelPlan], settings: Settings, role: str, *states: Array
 ) -> list[Array]:

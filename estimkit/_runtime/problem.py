@@ -16,7 +16,7 @@ from estimkit._data.types import Array
 from estimkit._kernels import sweep as sweeps
 from estimkit._kernels.sweep import Sweep
 from estimkit._kernels.tape import tape
-from estimkit._runtime import fused
+from estimkit._runtime import fused, guard
 from estimkit._runtime.engine import Engine, Plan
 from estimkit._runtime.model.gaps import warn_of_coarse_steps
 from estimkit._runtime.timeline import End, first_rows, step_lengths
@@ -148,6 +148,7 @@ class Problem(Generic[PlanType]):
 
     def blocks(self, name: str, settings: Any = None) -> Iterator[tuple[slice, Array]]:
         """One output of the filter, a block of rows at a time, in constant memory."""
+        guard.look_ahead(self, settings or self.settings)
         with self.plan.borrow() as engine:
             sweep, _alive = self._forward(engine, settings or self.settings, None, [name])
             block = np.empty((_BLOCK, *engine.outputs[name].shape))
@@ -174,6 +175,7 @@ class Problem(Generic[PlanType]):
         ranges = split_series(self.rows.starts, count)
         return [(Problem(self.plan, self.rows.part(a, b)), a, b) for a, b in ranges]
 
+    @guard.guarded(2)
     def _spread(self, job: Any, settings: Any, n_jobs: int | None, *args: Any) -> Pass:
         """Threads fill one result between them. Other workers send back their own parts."""
         n_series = self.rows.n_series
@@ -303,14 +305,16 @@ class Problem(Generic[PlanType]):
     def drive(self, stage: Stage, sweep: Sweep, engine: Engine, n_rows: int) -> None:
         """Run n_rows rows, coming back to Python often enough for Ctrl-C."""
         routine = PROTOTYPE(stage.bind(sweep).code.address)
-        repeats = max(sweep.lag, 1)
+        repeats, stride = max(sweep.lag, 1), guard.stride(engine, n_rows)
         while n_rows > 0:
             stop_if_abandoned()
-            sweep.budget = budget = min(max(engine.rows_per_call // repeats, 1), n_rows)
+            sweep.budget = budget = min(max(engine.rows_per_call // repeats, 1), n_rows, stride)
             began = time.perf_counter()
-            if status := routine(sweep.address):
-                raise engine.failure(status, self.rows.describe_row(sweep.row))
+            status = routine(sweep.address)
             rate = budget * repeats / (time.perf_counter() - began + 1e-7)
+            guard.look(engine, status, lambda: self.rows.describe_row(sweep.row))
+            if status:
+                raise engine.failure(status, self.rows.describe_row(sweep.row))
             engine.rows_per_call = int(min(0.05 * rate, 100 * budget * repeats)) + 1
             n_rows -= budget
 

@@ -12,6 +12,7 @@ from estimkit._kernels.sampling.draws import RandomSource
 from estimkit._kernels.sweep import forward
 from estimkit._kernels.tape import tape
 from estimkit._kernels.time.crossing import walk
+from estimkit._runtime import guard
 from estimkit._runtime.engine import Clock, Engine
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian.forms import lower_factors
@@ -61,6 +62,13 @@ def simulate_rows(
     problem: Problem, settings: Settings, rng: np.random.Generator | None
 ) -> tuple[Array, Array]:
     """States and measurements at the problem's rows. Without `rng`, free of noise and from x0."""
+    return _simulate(problem, settings, rng, rng and rng.bit_generator.state)
+
+
+@guard.guarded(1)
+def _simulate(
+    problem: Problem, settings: Settings, rng: np.random.Generator | None, position: Any
+) -> tuple[Array, Array]:
     plan, rows = problem.plan, problem.rows
     lowered: Any = plan.lowered
     n = lowered.n_states
@@ -71,6 +79,7 @@ def simulate_rows(
     )
     starts = settings.x0
     if rng is not None:
+        rng.bit_generator.state = position  # a pass that is repeated takes the same draws
         draws = rng.standard_normal((rows.n_series, n))
         P0 = lowered.start_cov(settings.P0, settings.Q, settings.R)
         spread = (
@@ -90,4 +99,5 @@ def simulate_rows(
     problem.drive_series(forward, sweep, engine, 0, rows.n_series)
     if engine.clock.coarse[0]:
         gaps.warn_of_coarse_steps()
+    plan.warn_of_fallback()
     return states, measurements

@@ -37,7 +37,7 @@ _ZERO, _ONE = np.zeros(1, dtype=np.int64), np.ones(1, dtype=np.int64)
 
 
 class GaussianEngine(Engine):
-    may_settle = True
+    may_settle = can_retry = True
 
     def __init__(self, plan: "GaussianPlan", clock: Clock) -> None:
         super().__init__(clock)

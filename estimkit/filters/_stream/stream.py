@@ -12,6 +12,7 @@ from estimkit._data.table import Table
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._runtime.engine import Clock, Engine
+from estimkit._runtime.guard import StreamGuard
 from estimkit._runtime.model.gaps import warn_of_coarse_steps
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Steps
@@ -47,6 +48,8 @@ class Stream:
     """
 
     _has_warned = False
+    _guard: Any = None
+    _watches = False  # whether the model has functions of the user's
 
     def __init__(self, estimator: Any, resume: bool, lag: int | None) -> None:
         self._estimator = estimator
@@ -66,6 +69,8 @@ class Stream:
 
     def predict(self, u: Any = None, dt: float | None = None, *, t: float | None = None) -> None:
         """Move to the next row, which has inputs `u` and is `dt` later, or at the time `t`."""
+        if self._watches and self._guard.is_stale(self._engine):
+            self._restore(self._save())
         if self._routine and u is None and dt is None and t is None and not self._predicted:
             now = self._now
             now[T] += self._step
@@ -83,7 +88,9 @@ class Stream:
                 self.update(None)
             self._advance_clock(u, dt, t)
         if status := self._predict(self._predict_on):
-            raise self._failure(status)
+            in_gap = self._plan.dt is not None and self._now[DT] >= 1.5 * self._step
+            if not self._fell_back() or in_gap or (status := self._predict(self._predict_on)):
+                raise self._failure(status)
         self._predicted = True
         if self._coarse[0] and not self._has_warned:
             self._has_warned = True
@@ -102,6 +109,8 @@ class Stream:
         ):
             if (z := self._prepare_update(z, u)) is None:
                 return
+        if self._watches and self._guard.is_stale(self._engine):
+            self._restore(self._save())
         self._z[:] = z
         if u is not None:
             self._set_inputs(as_finite("u", u).ravel())
@@ -114,6 +123,8 @@ class Stream:
         if status:
             if np.isinf(self._z).any():
                 raise ValueError("z is infinite. Mark a missing measurement with NaN.")
+            if self._fell_back():
+                return self.update(z, u=u, R=R)
             raise self._failure(status)
         self.log_likelihood += self._row_log_likelihood[0]
         self._predicted = False
@@ -187,7 +198,8 @@ class Stream:
 
     def _connect(self) -> Engine:
         assert self._shape is not None
-        self._plan = plan = self._estimator._plan(self._shape)
+        self._guard = self._guard or StreamGuard(self._estimator)
+        self._plan = plan = self._guard.plan(self._shape)
         engine = plan.build(Clock.of(self._shape))
         if self._lag is not None:
             plan.check_live_smoothing()
@@ -206,7 +218,7 @@ class Stream:
         )
         self._row_log_likelihood = engine.outputs["row_log_likelihood"].reshape(1).data
         self._load(engine, 0 if plan.has_stacks else self._row, self._step)
-        self._engine = engine
+        self._engine, self._watches = engine, self._guard.is_needed
         plan.warn_of_fallback()
         return engine
 
@@ -257,6 +269,16 @@ class Stream:
         if self._plan.has_stacks or (dt != self._loaded_step and self._plan.steps_matter()):
             self._load(self._started(), self._row, dt)
         self._choose_path(has_past=True)
+
+    def _fell_back(self) -> bool:
+        """After a failure: whether the compiled code was at fault, and Python can try instead."""
+        engine = self._started()
+        if not self._watches or self._guard.agrees(engine) or not engine.can_retry:
+            return False
+        self._restore(self._save())
+        self._load(self._started(), self._row, self._now[DT])
+        self._choose_path()
+        return True
 
     def _failure(self, status: int) -> BaseException:
         return self._started().failure(status, f"row {self._row} of the stream")
