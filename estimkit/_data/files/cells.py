@@ -14,6 +14,11 @@ _WORDS = "na n/a n.a. nan -nan nat null none missing - -- --- . ? – — <na> \
 _ERRORS = "#n/a #div/0! #value! #ref! #name? #num! #null!"
 MISSING = frozenset(["", EMPTY_LINE, *_WORDS.split(), *_ERRORS.split()])
 
+_UNIT = (
+    r"(?:[kMGhcmµμun]?(?:m|s|g|l|L|V|A|W|Wh|Hz|Pa|N|J|T|bar|rad|mol|Ohm|Ω)|deg ?[CF]?|°[CF]?|K|C|h"
+    r"|min|sec|ppm|ppb|rpm|psi|dB|mph|ft|USD|EUR|GBP|Avg|Smp|Tot|TS|RN|UTC|[-%$€£1])\^?-?[\d²³]?"
+)
+UNITS = rf"{_UNIT}(?:[/·* ]{_UNIT})*"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMBER = re.compile(
     rf"[-+−–(]?[$€£¥]? ?[-−]?(?:(?:\d[\d.,'’ ]*|[.,]\d+)(?:e[-+]?\d+)?|inf(?:inity)?)"

@@ -89,6 +89,9 @@ def to_frame(sheet: Sheet, options: Any) -> Any:
         else "date" if column.dtype.kind in "Mm" else "number"
         for name, column in values.items()
     }  # fmt: skip
+    for name in (name for name in filled if kinds[name] == "text"):
+        if bare := numbers.without_unit(filled[name]):
+            filled[name], kinds[name] = bare, "number"
     time = time or _find_time(kinds, any_name=options.date_format is not None)
     clock = _clock_beside(time, kinds, filled)
     if time in filled and "%" in (options.date_format or ""):

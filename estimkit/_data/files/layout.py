@@ -6,17 +6,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from estimkit._data.files.cells import STORED, kind_of
+from estimkit._data.files.cells import STORED, UNITS, kind_of
 
 Row = Sequence[str]
 SPACES, NO_SEPARATOR = " ", "\x1f"
 HEAD = 400  # the lines in which the table must start
 
-_UNIT = (
-    r"(?:[kMGhcmµμun]?(?:m|s|g|l|L|V|A|W|Wh|Hz|Pa|N|J|T|bar|rad|mol|Ohm|Ω)|deg ?[CF]?|°[CF]?|K|C|h"
-    r"|min|sec|ppm|ppb|rpm|psi|dB|mph|ft|USD|EUR|GBP|Avg|Smp|Tot|TS|RN|UTC|[-%$€£1])\^?-?[\d²³]?"
-)
-_IS_UNIT = re.compile(rf"[(\[].*[)\]]|{_UNIT}(?:[/·* ]{_UNIT})*|(?i:[ymd]{{2,4}}[-/.].*|hh:mm.*)|")
+_IS_UNIT = re.compile(rf"[(\[].*[)\]]|{UNITS}|(?i:[ymd]{{2,4}}[-/.].*|hh:mm.*)|")
 _SUMMARY = re.compile(
     r"(?:grand |sub-?)?(?:totals?|sum|summe|gesamt|average|avg|mean|median|min|max|count)\b.*", re.I
 )
@@ -58,7 +54,9 @@ def find_separator(lines: Sequence[str]) -> str:
         names = [line for line in lines[: len(lines) // 2 + 1] if kind_of(line) == "text"]
         if names and "," not in names[-1] and not names[-1].startswith("#"):
             return NO_SEPARATOR
-    if merit(SPACES) > 2 * merit(best):
+    widths = [{len(row) for row in split(lines, each) if row} for each in (best, SPACES)]
+    only_best_is_even = len(widths[0]) == 1 < min(widths[0]) and len(widths[1]) > 1
+    if merit(SPACES) > 2 * merit(best) and not (merit(best) and only_best_is_even):
         rows = split(body, SPACES)
         grouped = all(re.fullmatch(r"\d{3}([.,]\d+)?", cell) for row in rows for cell in row[1:])
         dated = all(kind_of(line) == "date" for line in body[:-1])

@@ -1,13 +1,16 @@
 """Numbers as people write them."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
-from estimkit._data.files.cells import STORED, Cells
+from estimkit._data.files.cells import STORED, UNITS, Cells
 from estimkit._data.types import Array
 
 _SYMBOLS = "$€£¥%"
+# With neither a space nor decimals, "3A" and "12h" may be labels.
+_WITH_UNIT = re.compile(rf"[-+−]?(?:\d[\d.,' ]* |[\d.,']*[.,]\d+|\d+(?=°))(?![-\d])({UNITS})")
 
 
 def _not_a_number(decimal: str) -> re.Pattern[str]:
@@ -18,6 +21,16 @@ def _not_a_number(decimal: str) -> re.Pattern[str]:
 
 
 _NOT_A_NUMBER = {mark: _not_a_number(mark) for mark in ".,"}
+
+
+def without_unit(cells: Cells) -> Cells | None:
+    """If most cells are like "5.2 m": without the commonest unit. Any other then stands out."""
+    sample = cells.text[:4000].split("\n")
+    units = Counter(match[1] for cell in sample if (match := _WITH_UNIT.fullmatch(cell)))
+    if 2 * units.total() <= len(sample):
+        return None
+    unit = re.escape(units.most_common(1)[0][0])
+    return cells._replace(text=re.sub(rf"(?<=\d) ?{unit}$", "", cells.text, flags=re.M))
 
 
 def tidy(cells: Cells) -> Cells:
