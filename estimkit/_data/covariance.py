@@ -75,6 +75,32 @@ def as_covariance_array(
     return check_covariance(name, array)
 
 
+def without_blanks(R: Any) -> tuple[Any, Array | None]:
+    """A stack with each NaN made up from that channel's other rows, and where they were.
+
+    A log has no variance for a reading that it lacks.
+    """
+    try:
+        stack = np.array(R, dtype=float) if np.ndim(R) == 3 else None
+    except (TypeError, ValueError):
+        stack = None
+    if stack is None or stack.shape[1] != stack.shape[2] or not (blank := np.isnan(stack)).any():
+        return R, None
+    stack[blank] = 0.0
+    for j, lacking in enumerate(blank.diagonal(axis1=1, axis2=2).T):
+        usual = 1.0 if lacking.all() else np.median(stack[~lacking, j, j])
+        stack[lacking, j] = stack[lacking, :, j] = 0.0
+        stack[lacking, j, j] = usual
+    return stack, blank
+
+
+def first_needed_blank(blank: Array, z: Array) -> int | None:
+    """The first row at which R is NaN for a reading that is there."""
+    seen = ~np.isnan(z)
+    needed = (blank & seen[:, :, None] & seen[:, None]).any(axis=(1, 2))
+    return int(needed.argmax()) if needed.any() else None
+
+
 def check_covariance(name: str, array: Array) -> Array:
     """The symmetric part of a matrix or stack, once it is known to be a covariance.
 

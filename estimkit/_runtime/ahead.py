@@ -22,17 +22,19 @@ def run_ahead(
     """
     if reason := getattr(problem, "peeks", None):
         raise ValueError(f"This filter cannot predict the rows of a log: {reason}.")
-    with problem.plan.borrow() as engine:
+    with problem.plan.borrow(problem.sturdy) as engine:
         carried = [f"carried {name}" for name in engine.state]
     earlier: dict[str, Array] = {}
 
     def prepare(engine: Engine) -> list[RowValues]:
-        engine.outputs.update(zip(carried, engine.state.values(), strict=True))
+        engine.outputs.update({f"carried {name}": each for name, each in engine.state.items()})
         return [(engine.outputs[name], values) for name, values in earlier.items()]
 
     blank = problem.with_measurements(np.full(problem.rows.z.shape, np.nan))
     for each in [problem] + [blank] * (min(steps, int(problem.rows.lengths.max())) - 1):
         result = each.run(settings, carried, n_jobs, prepare=prepare)
+        if result.sturdy:
+            return run_ahead(problem.sturdier(), settings, steps, keep, n_jobs)
         earlier = {name: np.roll(result[name], 1, axis=0) for name in carried}
     return blank.run(settings, keep, n_jobs, prepare=prepare)
 

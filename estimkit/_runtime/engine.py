@@ -24,11 +24,12 @@ class Clock(NamedTuple):
     now: Array
     z: Array
     coarse: Array  # one entry, set when a model's own substeps have proved too few
+    sturdy: bool  # whether to work on factors of the covariances, where the filter can
 
     @classmethod
-    def of(cls, shape: Shape) -> "Clock":
+    def of(cls, shape: Shape, sturdy: bool = False) -> "Clock":
         now = np.zeros(INPUTS + 2 * shape.n_inputs)
-        return cls(now, np.zeros(shape.n_channels or 0), np.zeros(1))
+        return cls(now, np.zeros(shape.n_channels or 0), np.zeros(1), sturdy)
 
 
 class Backward(NamedTuple):
@@ -143,7 +144,7 @@ class Plan:
     live_outputs: tuple[str, ...] = ("innovation", "measurement_cov", "outlier", "probabilities")
 
     def __init__(self) -> None:
-        self._idle: list[Engine] = []
+        self._idle: tuple[list[Engine], list[Engine]] = ([], [])  # plain, and sturdy
         self.infinite_parts = {}
 
     def build(self, clock: Clock) -> Engine:
@@ -191,34 +192,34 @@ class Plan:
     def live_output(self, engine: Engine, name: str) -> Array:
         return engine.outputs[name].copy()
 
-    def borrow(self) -> "_Loan":
+    def borrow(self, sturdy: bool = False) -> "_Loan":
         """In a `with` block, an engine that no other thread is using."""
-        return _Loan(self)
+        return _Loan(self, sturdy)
 
 
 class _Loan:
-    __slots__ = ("engine", "plan")
+    __slots__ = ("engine", "plan", "sturdy")
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    def __init__(self, plan: Plan, sturdy: bool) -> None:
+        self.plan, self.sturdy = plan, sturdy
 
     def __enter__(self) -> Any:
         try:
-            engine = self.plan._idle.pop()
+            engine = self.plan._idle[self.sturdy].pop()
             engine.forget_demands()
         except IndexError:
             engine = None
         if engine is not None and not is_current(engine.clock.now):
             engine = None
-        self.engine: Engine = engine or self.plan.build(Clock.of(self.plan.shape))
+        self.engine: Engine = engine or self.plan.build(Clock.of(self.plan.shape, self.sturdy))
         return self.engine
 
     def __exit__(self, failure: type | None, *details: Any) -> None:
         if failure is None:  # one that failed is not used again
-            self.plan._idle.append(self.engine)
+            self.plan._idle[self.sturdy].append(self.engine)
 
 
 def shape_of(rows: Rows) -> Shape:
-    return Shape(
-        rows.n_channels, rows.n_inputs, rows.t is not None, rows.channel_names, rows.input_names
-    )
+    names = rows.channel_names, rows.input_names
+    shape = Shape(rows.n_channels, rows.n_inputs, rows.t is not None, *names)
+    return shape._replace(column_names=rows.column_names) if rows.column_names else shape

@@ -20,7 +20,7 @@ _MESSAGES = {
     ),
     codes.PRECISION: (
         "The covariance lost its precision at {where}: its variances span more digits than a "
-        "float holds. Use square_root=True, or a smaller P0."
+        "float holds. Give a smaller P0, or use a filter that takes square_root=True."
     ),
     codes.NO_INFORMATION_FORM: (
         "The information form cannot invert R or the covariance at {where}. Use a filter with "
@@ -57,4 +57,6 @@ def explain(status: int, where: str, wiring: Wiring) -> BaseException:
         if isinstance(error, Exception):
             error.add_note(f"The model raised this at {where}.")
         return error
-    return FilterError(_MESSAGES[status].format(where=where))
+    failure = FilterError(_MESSAGES[status].format(where=where))
+    vars(failure)["_lost_precision"] = status == codes.PRECISION
+    return failure

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import as_finite
-from estimkit._data.covariance import Covariance, as_covariance, as_covariance_array
+from estimkit._data.covariance import (
+    Covariance,
+    as_covariance,
+    as_covariance_array,
+    first_needed_blank,
+    without_blanks,
+)
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
 from estimkit._runtime.start.starter import Starter
@@ -35,6 +41,7 @@ class ModelPlan(Plan):
         self.estimator = copy.copy(estimator)
         self.estimator._forget_end()
         Q, R = estimator._noise()
+        R, self.R_blanks = without_blanks(R)
         x0: Any = None if estimator.x0 is None else np.atleast_1d(as_finite("x0", estimator.x0))
         model = RandomWalk() if estimator.model is None else estimator.model
         if shape.n_channels is None and estimator.model is None:
@@ -89,6 +96,14 @@ class ModelPlan(Plan):
 
     def complete(self, problem: Any, Q: Covariance | None, R: Covariance | None) -> Settings:
         """With the default for each of these, x0 and P0 that is None."""
+        if self.R_blanks is not None and not problem.live:
+            rows = problem.rows
+            row = first_needed_blank(rows.per_row("R", self.R_blanks), rows.z)
+            if row is not None:
+                raise ValueError(
+                    f"R is NaN at {rows.describe_row(row)}, for a measurement that is there. "
+                    "Give its variance, or make the measurement NaN too."
+                )
         if Q is None or R is None or self.x0 is None or self.P0 is None or self.hidden_names:
             return Starter(self, problem).complete(Q, R, self.x0, self.P0)
         return Settings(Q, R, self.x0, self.P0, self.lowered.params.values)

@@ -1,5 +1,7 @@
 """A filter with its data: the object that estimators, metrics and tuners run passes on."""
 
+import copy
+import itertools
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +12,7 @@ import numpy as np
 
 from estimkit._compiler.native.stage import Stage
 from estimkit._compiler.native.struct import PROTOTYPE
+from estimkit._data.errors import FilterError
 from estimkit._data.parallel import map_jobs, split_series, stop_if_abandoned, workers
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
@@ -19,6 +22,7 @@ from estimkit._kernels.tape import tape
 from estimkit._runtime import fused, guard
 from estimkit._runtime.engine import Engine, Plan
 from estimkit._runtime.model.gaps import warn_of_coarse_steps
+from estimkit._runtime.precision import has_factors, lost_precision, with_factors
 from estimkit._runtime.timeline import End, first_rows, step_lengths
 from estimkit._runtime.wiring import RowValues, Steps
 
@@ -37,12 +41,15 @@ class Pass:
     series: Arrays
     log_likelihood: Array  # of each series
     coarse: bool = False  # whether a model's own substeps proved too few
+    sturdy: bool = False  # whether it had to be made again in the square-root form
 
     def __getitem__(self, name: str) -> Array:
         return self.rows[name]
 
 
 class Problem(Generic[PlanType]):
+    sturdy = False  # whether its passes go straight to the square-root form
+
     def __init__(
         self, plan: PlanType, rows: Rows, end: End | None = None, live: bool = False
     ) -> None:
@@ -58,6 +65,8 @@ class Problem(Generic[PlanType]):
         self.fusion = fused.Fusion()
         self.end = end and end.matching(rows)
         self.first = first_rows(rows, plan.dt, self.end)
+        if end is not None:
+            self.sturdy = has_factors(end.state)
         self._kept: dict[str, Any] = {}
 
     @cached_property
@@ -74,7 +83,12 @@ class Problem(Generic[PlanType]):
     def with_measurements(self, z: Array) -> Self:
         """The same problem, with the same start, on other measurements."""
         other = type(self)(self.plan, replace(self.rows, z=z), self.end)
-        other.settings = self.settings
+        other.settings, other.sturdy = self.settings, self.sturdy
+        return other
+
+    def sturdier(self) -> Self:
+        other = copy.copy(self)
+        other.sturdy, other.fusion = True, self._kept.setdefault("fusion", fused.Fusion())
         return other
 
     def run(
@@ -92,7 +106,7 @@ class Problem(Generic[PlanType]):
         parts = self.plan.infinite_parts
         wanted = [*keep, *(parts[name] for name in keep if name in parts)] if parts else keep
         job = Problem._run_forward
-        result = self._spread(job, settings or self.settings, n_jobs, wanted, keep_end, prepare)
+        result = self._pass(job, settings or self.settings, n_jobs, wanted, keep_end, prepare)
         self._caution(result, settings)
         for name in parts.keys() & keep:
             infinite = result.rows.pop(parts[name])
@@ -107,7 +121,7 @@ class Problem(Generic[PlanType]):
 
     def _run_side_by_side(self, group: Sequence[Any], keep: Collection[str]) -> list[Pass] | None:
         rows, results = self.rows, [Pass({}, {}, np.zeros(self.rows.n_series)) for _ in group]
-        with self.plan.borrow() as engine:
+        with self.plan.borrow(self.sturdy) as engine:
 
             def loaded() -> Iterator[tuple[Sweep, Any]]:
                 for settings, result in zip(group, results, strict=True):
@@ -144,12 +158,23 @@ class Problem(Generic[PlanType]):
         n_jobs: int | None,
         prepare: Prepare | None = None,
     ) -> Pass:
-        return self._spread(Problem._run_both_ways, settings, n_jobs, keep, lag, prepare)
+        return self._pass(Problem._run_both_ways, settings, n_jobs, keep, lag, prepare)
 
     def blocks(self, name: str, settings: Any = None) -> Iterator[tuple[slice, Array]]:
         """One output of the filter, a block of rows at a time, in constant memory."""
         guard.look_ahead(self, settings or self.settings)
-        with self.plan.borrow() as engine:
+        given = 0
+        try:
+            for block in self._blocks(name, settings):
+                yield block
+                given += 1
+        except FilterError as error:
+            if self.sturdy or not lost_precision(error):
+                raise
+            yield from itertools.islice(self.sturdier()._blocks(name, settings), given, None)
+
+    def _blocks(self, name: str, settings: Any) -> Iterator[tuple[slice, Array]]:
+        with self.plan.borrow(self.sturdy) as engine:
             sweep, _alive = self._forward(engine, settings or self.settings, None, [name])
             block = np.empty((_BLOCK, *engine.outputs[name].shape))
             sweep.row_out = tape([(engine.outputs[name], block)])
@@ -175,6 +200,14 @@ class Problem(Generic[PlanType]):
         ranges = split_series(self.rows.starts, count)
         return [(Problem(self.plan, self.rows.part(a, b)), a, b) for a, b in ranges]
 
+    def _pass(self, *args: Any) -> Pass:
+        try:
+            return self._spread(*args)
+        except FilterError as error:
+            if self.sturdy or not lost_precision(error):
+                raise
+        return replace(self.sturdier()._spread(*args), sturdy=True)
+
     @guard.guarded(2)
     def _spread(self, job: Any, settings: Any, n_jobs: int | None, *args: Any) -> Pass:
         """Threads fill one result between them. Other workers send back their own parts."""
@@ -188,10 +221,10 @@ class Problem(Generic[PlanType]):
             ranges = split_series(self.rows.starts, count)
             map_jobs(job, [(self, settings, result, a, b, *args) for a, b in ranges], n_jobs)
         else:
-            jobs = [
-                (part, job, self.plan.part_of(settings, a, b), 1, *args)
-                for part, a, b in self.parts(count)
-            ]
+            jobs = []
+            for part, a, b in self.parts(count):
+                part.sturdy = self.sturdy
+                jobs.append((part, job, self.plan.part_of(settings, a, b), 1, *args))
             passes = map_jobs(Problem._spread, jobs, n_jobs)
             result = Pass(
                 {name: np.concatenate([p.rows[name] for p in passes]) for name in passes[0].rows},
@@ -229,7 +262,8 @@ class Problem(Generic[PlanType]):
         else:
             tables += prepare(engine)
         sweep = self.new_sweep(engine, tables)
-        initial = engine.initial(settings) if self.end is None else self.end.state
+        end = self.end and with_factors(self.end.state, engine.state)
+        initial = end or engine.initial(settings)
         starts = [(buffer, initial[name]) for name, buffer in engine.state.items()]
         sweep.series_in = tape(starts + engine.resets)
         sweep.__dict__["starting_values"] = initial
@@ -248,7 +282,7 @@ class Problem(Generic[PlanType]):
         keep_end: bool,
         prepare: Prepare | None,
     ) -> None:
-        with self.plan.borrow() as engine:
+        with self.plan.borrow(self.sturdy) as engine:
             sweep, _alive = self._forward(engine, settings, prepare, keep)
             sweep.row_out = _record(engine.outputs, keep, result.rows, self.rows.n_rows)
             if keep_end:
@@ -270,7 +304,7 @@ class Problem(Generic[PlanType]):
         prepare: Prepare | None,
     ) -> None:
         n_rows, arrays = self.rows.n_rows, result.rows
-        with self.plan.borrow() as engine:
+        with self.plan.borrow(self.sturdy) as engine:
             backward, outputs = engine.backward(), engine.outputs
             later = [name for name in keep if name in backward.outputs]
             sooner = {*keep, *backward.filtered, *backward.replayed}.difference(later)

@@ -33,15 +33,25 @@ def make_peer(estimator: Any, problem: Problem) -> Peer | BankPeer:
 
 
 def _single(estimator: Any, plan: Any, settings: Any, problem: Problem) -> Peer:
+    _check_model(plan)
     if isinstance(estimator, filters.EnsembleKalmanFilter):
         _check_ensemble(plan)
         return EnsemblePeer(plan, settings, problem)
     return _gaussian(estimator, plan)(plan, settings, problem)
 
 
-def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
+def _check_model(plan: Any) -> None:
+    if not hasattr(plan, "lowered"):
+        return
     if plan.hidden_names:
-        _refuse("sensor errors")
+        _refuse("sensor errors" if plan.lowered.errors.count else "noise inside f or h")
+    if len(plan.state_space.turns) or len(plan.measurement_space.turns):
+        _refuse("quaternions")
+    if plan.state_space.bounds:
+        _refuse("bounds on states")
+
+
+def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
     kind = next((_GAUSSIAN[each] for each in type(estimator).__mro__ if each in _GAUSSIAN), None)
     if kind is None:
         _refuse(type(estimator).__name__)
@@ -62,8 +72,6 @@ def _gaussian(estimator: Any, plan: Any) -> type[Peer]:
 
 
 def _check_ensemble(plan: Any) -> None:
-    if plan.hidden_names:
-        _refuse("sensor errors")
     if plan.square_root or plan.inflation != 1:
         _refuse("ensemble filter with square_root or inflation")
     if not (plan.state_space.is_flat and plan.measurement_space.is_flat):

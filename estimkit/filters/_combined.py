@@ -85,6 +85,8 @@ class CombinedKalmanFilter(GaussianFilter):
         self._refuse("outliers")
         if plan.diffuse:
             raise ValueError('CombinedKalmanFilter does not take P0="diffuse".')
+        if len(plan.measurement_space.turns):
+            raise ValueError("CombinedKalmanFilter does not take quaternion_measurements.")
         self._stages(plan)
 
     def _stages(self, plan: GaussianPlan) -> Array:

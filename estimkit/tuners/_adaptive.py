@@ -137,7 +137,7 @@ class WrappingPlan(Plan):
 
     def __getstate__(self) -> dict[str, Any]:
         """Engines stay behind: a worker makes its own."""
-        return {**self.__dict__, "_idle": []}
+        return {**self.__dict__, "_idle": ([], [])}
 
     def settings(self, problem: Any) -> Any:
         return self.inner.settings(problem)

@@ -82,7 +82,7 @@ def test_square_root_forms_are_right(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_plain_forms_are_right_or_point_to_the_square_root(case):
+def test_plain_forms_are_right_wherever_a_square_root_form_stands_by(case):
     for seed in range(2):
         s = solved(case, seed)[0]
         for name, make in NONLINEAR_FILTERS.items():
@@ -90,7 +90,7 @@ def test_plain_forms_are_right_or_point_to_the_square_root(case):
                 assert_right(make(s.model, **s.noise), case, seed, 1e-2)
             except ek.FilterError as error:
                 assert "square_root=True" in str(error)
-                assert "extreme" in case or name == "information"
+                assert name == "information"
 
 
 @pytest.mark.parametrize("seed", range(2, 8))

@@ -22,6 +22,8 @@ from estimkit._kernels.linalg import (
 from estimkit._kernels.status import PRECISION, SUSPECT
 
 COLLAPSED = 1e-12
+_UNDERFLOW = 1e-280
+_CANCELS = 4.0  # terms that are this much larger than their sum
 
 
 class CovarianceLink(Link):
@@ -72,13 +74,16 @@ def has_collapsed(link: Link) -> int:
 
 @kernel
 def suspicion(link: CovarianceLink) -> int:
-    """SUSPECT if a variance collapsed, or a pivot was dropped."""
+    """SUSPECT if a variance collapsed, or a pivot was dropped, or is what large terms left."""
     status = 0
     if link.scores:
         status = has_collapsed(link)
         for j in range(len(link.observed)):
             dropped = select(link.inverse_pivots[j] > 0.0, 0.0, link.observed[j])
             status = select(dropped > 0.0, SUSPECT, status)
+            floor = select(1e5 * link.floor[j] > link.noise[j, j], link.floor[j], 0.0)
+            share = select(link.inverse_pivots[j] > 0.0, floor * link.inverse_pivots[j], 0.0)
+            status = select(share > _CANCELS**2 * PIVOT_TOLERANCE, SUSPECT, status)
     return status
 
 
@@ -108,6 +113,7 @@ class Review(Struct):
     L: Matrix
     floor: Vector
     inverse_pivots: Vector
+    strict: int  # whether a square-root form stands by, so that a doubt costs only time
 
 
 @kernel
@@ -117,8 +123,24 @@ def factor_noise(s: Review) -> float:
     for j in range(len(s.floor)):
         n_observed += link.observed[j]
         s.floor[j] = PIVOT_TOLERANCE * link.noise[j, j] if link.observed[j] else np.inf
+        if link.given[j, j] == 0.0:  # sigma points leave their rounding in it
+            s.floor[j] += PIVOT_TOLERANCE * link.S[j, j]
     factor(link.noise, s.floor, s.L, s.inverse_pivots)
     return n_observed - log_determinant(s.inverse_pivots)[1]
+
+
+@kernel
+def drowns_noise(s: Review) -> bool:
+    """Whether the rounding of S, as the gain magnifies it, comes near a sensor's own noise."""
+    link = s.link
+    for j in range(len(link.J)):
+        if link.inverse_pivots[j] > 0.0 and s.inverse_pivots[j] > 0.0:
+            terms = 0.0
+            for i in range(len(link.P)):
+                terms += abs(link.Kt[j, i] * link.J[j, i])
+            if terms > _CANCELS and 10 * terms * link.floor[j] > link.noise[j, j]:
+                return True
+    return False
 
 
 @Stage
@@ -128,12 +150,14 @@ def review(s: Review) -> int:
     n_exact = factor_noise(s)
     if dot(link.observed, link.observed) - link.rank > n_exact:
         return PRECISION
+    if s.strict and drowns_noise(s):
+        return PRECISION
     for i in range(len(link.P)):
         kept = 1.0
         for j in range(len(link.J)):
             kept -= link.Kt[j, i] * link.J[j, i]
         rounding = (2 * PIVOT_TOLERANCE * kept * kept + 1e-28) * link.P[i, i]
-        if link.P_post[i, i] < rounding:
+        if link.P_post[i, i] < rounding and link.P[i, i] > _UNDERFLOW:
             if n_exact == 0:
                 return PRECISION
             for k in range(len(link.P)):

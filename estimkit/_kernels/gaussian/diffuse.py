@@ -13,25 +13,31 @@ import numpy as np
 
 from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
-from estimkit._compiler.native.struct import Matrix, Routine, Vector
+from estimkit._compiler.native.struct import Matrix, Routine
 from estimkit._data.types import Array
-from estimkit._kernels.gaussian.covariance import CovarianceLink
-from estimkit._kernels.gaussian.link import set_floors
+from estimkit._kernels.gaussian.covariance import suspicion
+from estimkit._kernels.gaussian.square_root import (
+    ROOT_TOLERANCE,
+    RootLink,
+    lay_out_joint,
+    orthogonalize,
+    read_joint,
+)
 from estimkit._kernels.linalg import (
     PIVOT_TOLERANCE,
-    back_substitute,
+    cholesky,
     copy,
-    copy_vector,
     fill,
-    mirror,
     multiply,
+    subtract_row,
     trace,
 )
 
 _CANCELLED = 1e-9  # a sum this small beside its terms is zero
 
 
-class DiffuseLink(CovarianceLink):
+class DiffuseLink(RootLink):
+    factored: int  # whether the filter keeps chol_P itself
     finite_spread: Routine
     finite_condition: Routine
     P_inf: Matrix
@@ -40,11 +46,7 @@ class DiffuseLink(CovarianceLink):
     A: Matrix  # their factors
     JA: Matrix
     A_post: Matrix
-
-    # The covariance of (y, x): the factor of its infinite part, and its finite part.
-    infinite: Matrix
-    finite: Matrix
-    weights: Vector
+    infinite: Matrix  # the factor of the infinite part of (y, x), as `sources` is of the finite
 
 
 @kernel
@@ -88,40 +90,17 @@ def gather(A: Array, j: int) -> int:
 
 
 @kernel
-def join(joint: Array, S: Array, JP: Array, P: Array) -> None:
-    m = len(S)
-    for i in range(len(joint)):
-        for j in range(i + 1):
-            joint[i, j] = S[i, j] if i < m else JP[j, i - m] if j < m else P[i - m, j - m]
-    mirror(joint)
-
-
-@kernel
-def eliminate(joint: Array, j: int, weights: Array) -> None:
-    """Subtract weights[i] times variable j from each later variable i."""
-    for a in range(j + 1, len(joint)):
-        for b in range(j + 1, len(joint)):
-            joint[a, b] += weights[a] * (weights[b] * joint[j, j] - joint[j, b])
-            joint[a, b] -= weights[b] * joint[a, j]
-
-
-@kernel
-def weigh_entry(s: DiffuseLink, j: int) -> float:
-    """Regress the later variables on entry j of y. Gives the variance used, or 0 to ignore it."""
+def regress_on_infinite(s: DiffuseLink, j: int) -> float:
+    """Regress the later variables on entry j of y, if its variance is infinite; and give that."""
     A = s.infinite
     p = gather(A, j) if s.observed[j] else -1
-    s.inverse_pivots[j] = 0.0
-    if p >= 0 and A[j, p] != 0.0:
-        for i in range(j + 1, len(A)):
-            s.weights[i], A[i, p] = A[i, p] / A[j, p], 0.0
-        s.floor[j] = np.inf  # no value of it can contradict the others
-        return A[j, p] ** 2
-    kept = s.finite[j, j] > s.floor[j]
-    if kept:
-        s.inverse_pivots[j] = 1.0 / s.finite[j, j]
+    if p < 0 or A[j, p] == 0.0:
+        return 0.0
     for i in range(j + 1, len(A)):
-        s.weights[i] = s.finite[i, j] * s.inverse_pivots[j]
-    return s.finite[j, j] if kept else 0.0
+        s.joint_L[i, j], A[i, p] = A[i, p] / A[j, p], 0.0
+        subtract_row(s.sources, i, j, s.joint_L[i, j])
+    s.joint_pivots[j], s.floor[j] = 0.0, np.inf  # no value of it can contradict the others
+    return A[j, p] ** 2
 
 
 @Stage
@@ -134,24 +113,22 @@ def condition_diffuse(s: DiffuseLink) -> int:
     m, n = s.J.shape
     copy(s.infinite[:m], s.JA)
     copy(s.infinite[m:], s.A)
-    join(s.finite, s.S, s.JP, s.P)
-    set_floors(s, PIVOT_TOLERANCE)
-    s.log_det = s.rank = 0.0
+    if not s.factored:
+        cholesky(s.P, s.chol_P)
+        multiply(s.J_chol, s.J, s.chol_P)
+    lay_out_joint(s, ROOT_TOLERANCE if s.factored else PIVOT_TOLERANCE)
+    log_det = rank = 0.0
     for j in range(m):
-        variance = weigh_entry(s, j)
-        for i in range(j + 1, m):
-            s.L[i, j] = s.weights[i]
-        copy_vector(s.Kt[j], s.weights[m:])
+        variance = regress_on_infinite(s, j)
         if variance > 0.0:
-            s.log_det += np.log(variance)
-            s.rank += 1.0
-            eliminate(s.finite, j, s.weights)
-    back_substitute(s.L, s.Kt)
+            log_det += np.log(variance)
+            rank += 1.0
+        else:
+            orthogonalize(s, j, j + 1, m + n)
+    orthogonalize(s, m, m + n, m + n)
+    read_joint(s)
+    s.log_det += log_det
+    s.rank += rank
     copy(s.A_post, s.infinite[m:])
     multiply(s.P_post_inf, s.A_post, s.A_post.T)
-    for i in range(n):
-        for k in range(i + 1):
-            s.P_post[i, k] = s.finite[m + i, m + k]
-        s.P_post[i, i] = max(s.P_post[i, i], 0.0)
-    mirror(s.P_post)
-    return 0
+    return 0 if s.factored else suspicion(s)

@@ -23,7 +23,7 @@ from estimkit._kernels.linalg import (
     select,
     whiten,
 )
-from estimkit._kernels.space import minus, normalize, plus
+from estimkit._kernels.space import keep_within, minus, normalize, plus
 
 
 class Linearization(Struct):
@@ -111,6 +111,8 @@ def shift_mean(link: Link) -> None:
 @kernel
 def move_mean(link: Link) -> None:
     """x_post = x + offset, once P_post is known."""
+    if link.scores:
+        keep_within(link.state_space, link.x, link.offset, link.P_post)
     plus(link.state_space, link.x_post, link.x, link.offset)
 
 

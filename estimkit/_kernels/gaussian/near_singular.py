@@ -91,16 +91,16 @@ def drop_near_singular(s: NearSingular) -> int:
     link, dropped = s.link, False
     if trace(s.infinite) > 0.0:
         return 0
-    for j in range(len(link.value)):
+    for j in range(len(link.observed)):
         if link.inverse_pivots[j] == 0.0:
             if len(s.chol_P) == 0 and is_swamped(s, j):
                 return PRECISION
         elif link.S[j, j] * link.inverse_pivots[j] > _WORTH_A_LOOK and is_idle(s, j):
             link.observed[j], dropped = 0.0, True
     if dropped:
-        for j in range(len(link.value)):
+        for j in range(len(link.observed)):
             link.observed[j] *= link.inverse_pivots[j] > 0.0
         run(link.condition)
-        for j in range(len(link.value)):
+        for j in range(len(link.observed)):
             link.observed[j] = 1.0
     return 0

@@ -24,7 +24,7 @@ from estimkit._kernels.time.implicit import implicit_step
 from estimkit._runtime.engine import Backward, Clock, Engine
 from estimkit._runtime.failures import explain
 from estimkit._runtime.gaussian import entries
-from estimkit._runtime.gaussian.forms import Belief, CovarianceForm, Form
+from estimkit._runtime.gaussian.forms import Belief, CovarianceForm, Form, choose_form
 from estimkit._runtime.model import gaps
 from estimkit._runtime.wiring import RowValues, Settings, Steps, Wiring
 from estimkit.models._lowering.maps import LinearMap
@@ -43,6 +43,9 @@ class GaussianEngine(Engine):
         super().__init__(clock)
         self.lowered = lowered = plan.lowered
         self.options = options = plan.options
+        self.takes_roots = plan.takes_roots
+        roots = options.square_root or (clock.sturdy and self.takes_roots)
+        self.form = choose_form(plan.diffuse, roots)
         self.wiring = Wiring(lowered, clock.now, coarse=clock.coarse)
         self.crosses = lowered.gaps_matter or (lowered.crosses and options.inflates)
         self._backward: Backward | None = None
@@ -57,16 +60,17 @@ class GaussianEngine(Engine):
         if widened:
             self._wire_inflation()
         self.wire_update()
-        plain = plan.form is CovarianceForm and plan.rule is None and not widened
+        plain = self.form is CovarianceForm and plan.rule is None and not widened
         if type(self) is GaussianEngine and not plan.diffuse and options.outliers is None:
             link = self.measurement.link
             self.outputs.update(decorrelated=link.whitened, precision=link.inverse_pivots)
         self.may_take_entries = (
             type(self) is GaussianEngine
-            and plan.form is CovarianceForm
+            and self.form is CovarianceForm
             and options.iterations == options.smoother_iterations == 1
             and self.measurement.link.noise is self.wiring.noise.R
             and lowered.R_function is None
+            and not lowered.n_v
         )
         self.invariant = self.may_settle and plain and lowered.is_invariant()
         self.shares_gains = (
@@ -76,7 +80,7 @@ class GaussianEngine(Engine):
         )
 
     def _wire_links(self, plan: "GaussianPlan", widened: bool) -> None:
-        form, wiring, options = plan.form, self.wiring, self.options
+        form, wiring, options = self.form, self.wiring, self.options
         posterior, prior, before = (Belief(plan.state_space, form) for _ in range(3))
         expected = Belief(plan.measurement_space, form)
         noise = wiring.connect_noise(posterior["mean"], prior["mean"])
@@ -112,7 +116,7 @@ class GaussianEngine(Engine):
             iterations=self.options.iterations,
             P_last=np.zeros_like(link.P),
         )
-        s.review = review.bind(Review(**self.review_fields()))
+        s.review = review.bind(Review(**self.review_fields(), strict=self.takes_roots))
         self.predict, self.update = recursion.predict.bind(s), recursion.update.bind(s)
         self.outputs = {
             **self.state,
@@ -233,8 +237,9 @@ class GaussianEngine(Engine):
 
     def initial(self, settings: Settings) -> dict[str, Array]:
         n_own = self.lowered.spec.state_space.n_dims
-        values = {"mean": settings.x0, "cov": settings.P0, "streak": _ZERO, "fresh": _ONE}
-        return values | self.transition.initial(settings.P0, n_own)
+        P0 = self.lowered.start_cov(settings.P0, settings.Q, settings.R)
+        values = {"mean": settings.x0, "cov": P0, "streak": _ZERO, "fresh": _ONE}
+        return values | self.transition.initial(P0, n_own)
 
     def backward(self) -> Backward:
         if self._backward is None:
@@ -274,6 +279,7 @@ class GaussianEngine(Engine):
 
     def override_R(self, R: Any) -> Callable[[], None]:
         s, noise = self.gaussian, self.wiring.noise
+        self.wiring.require_additive_R()
         matrix = as_covariance_array("R", R, len(noise.R), self.lowered.shape.describe_channels())
         saved = noise.R.copy(), noise.R_function, s.invariant
         noise.R[...] = matrix

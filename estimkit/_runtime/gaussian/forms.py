@@ -10,9 +10,9 @@ from estimkit._data.types import Array
 from estimkit._kernels.gaussian import covariance, diffuse, inflation, smoother, square_root
 from estimkit._kernels.gaussian.link import correct
 from estimkit._kernels.gaussian.near_singular import NEGLIGIBLE, NEGLIGIBLE_ROOT, NearSingular
-from estimkit._kernels.linalg import cholesky
 from estimkit._runtime.gaussian.rules import PointRule, bind_rule
 from estimkit._runtime.model.port import Port, repeated
+from estimkit._runtime.precision import lower_factors
 
 
 class Belief(dict[str, Array]):
@@ -114,7 +114,7 @@ class Form:
 
 
 class CovarianceForm(Form):
-    link_type = covariance.CovarianceLink
+    link_type: type = covariance.CovarianceLink
 
     def _spread(self, m: int, n: int) -> Routine:
         link = self.link
@@ -127,45 +127,14 @@ class CovarianceForm(Form):
         return covariance.condition.bind_small(self.link, cost, J=self.known)
 
 
-class DiffuseForm(CovarianceForm):
-    link_type = diffuse.DiffuseLink
-    matrices = ("diffuse_cov", "diffuse_factor")
-
-    def _spread(self, m: int, n: int) -> Routine:
-        link, beliefs = self.link, (self.source, self.image, self.target)
-        link.finite_spread = super()._spread(m, n)
-        link.P_inf, link.S_inf, link.P_post_inf = (each["diffuse_cov"] for each in beliefs)
-        link.A, link.JA, link.A_post = (each["diffuse_factor"] for each in beliefs)
-        if link.scores:
-            link.JA = np.zeros((m, n))
-        link.infinite, link.finite = np.zeros((m + n, n)), np.zeros((m + n, m + n))
-        link.weights = np.zeros(m + n)
-        return diffuse.spread_diffuse.bind(link)
-
-    def _condition(self, m: int, n: int) -> Routine:
-        self.link.finite_condition = super()._condition(m, n)
-        return diffuse.condition_diffuse.bind(self.link)
-
-    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
-        return dict.fromkeys(
-            self.matrices, np.diag(1.0 * (np.arange(len(self.link.P)) < n_own))[None]
-        )
-
-    def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
-        pruning.infinite = self.link.S_inf
-        return super().wire_smoother(s, pruning)
-
-
 class SquareRootForm(Form):
-    link_type = square_root.RootLink
-    matrices = ("chol_cov",)
+    link_type: type = square_root.RootLink
+    matrices: tuple[str, ...] = ("chol_cov",)
 
     def _spread(self, m: int, n: int) -> Routine:
         link, beliefs = self.link, (self.source, self.image, self.target)
         link.chol_P, link.chol_S, link.chol_post = (each["chol_cov"] for each in beliefs)
-        link.chol_noise, link.J_chol = np.zeros((m, m)), np.zeros((m, n))
-        link.sources, link.joint_L = np.zeros((2, m + n, m + n))
-        link.joint_floor, link.joint_pivots = np.zeros((2, m + n))
+        _allow_factors(link, m, n)
         self.refresh = square_root.factor_state.bind(link)
         return square_root.spread_root.bind(link)
 
@@ -187,13 +156,53 @@ class SquareRootForm(Form):
         return square_root.start_root_smoothing.bind(rooted)
 
 
-def lower_factors(covariances: Array) -> Array:
-    """Cholesky factors of a stack of covariances, some of which may be singular."""
-    try:
-        return np.linalg.cholesky(covariances)
-    except np.linalg.LinAlgError:
-        factors = np.zeros_like(covariances)
-        with np.errstate(all="ignore"):
-            for P, chol in zip(covariances, factors, strict=True):
-                cholesky(P, chol)
-        return factors
+class _Diffuse(Form):
+    """Goes before the form that holds the finite part of the covariance."""
+
+    link_type: type = diffuse.DiffuseLink
+
+    def _spread(self, m: int, n: int) -> Routine:
+        link, beliefs = self.link, (self.source, self.image, self.target)
+        link.finite_spread = super()._spread(m, n)
+        link.factored = "chol_cov" in self.matrices
+        if not link.factored:
+            link.chol_P, link.chol_post = np.zeros((2, n, n))
+            _allow_factors(link, m, n)
+        link.P_inf, link.S_inf, link.P_post_inf = (each["diffuse_cov"] for each in beliefs)
+        link.A, link.JA, link.A_post = (each["diffuse_factor"] for each in beliefs)
+        if link.scores:
+            link.JA = np.zeros((m, n))
+        link.infinite = np.zeros((m + n, n))
+        return diffuse.spread_diffuse.bind(link)
+
+    def _condition(self, m: int, n: int) -> Routine:
+        self.link.finite_condition = super()._condition(m, n)
+        return diffuse.condition_diffuse.bind(self.link)
+
+    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
+        unknown = np.diag(1.0 * (np.arange(len(self.link.P)) < n_own))[None]
+        return super().initial(P0, n_own) | dict.fromkeys(DiffuseForm.matrices, unknown)
+
+    def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
+        pruning.infinite = self.link.S_inf
+        return super().wire_smoother(s, pruning)
+
+
+class DiffuseForm(_Diffuse, CovarianceForm):
+    matrices = ("diffuse_cov", "diffuse_factor")
+
+
+class DiffuseRootForm(_Diffuse, SquareRootForm):
+    matrices = (*DiffuseForm.matrices, "chol_cov")
+
+
+def choose_form(is_diffuse: bool, roots: bool) -> type[Form]:
+    if is_diffuse:
+        return DiffuseRootForm if roots else DiffuseForm
+    return SquareRootForm if roots else CovarianceForm
+
+
+def _allow_factors(link: square_root.RootLink, m: int, n: int) -> None:
+    link.chol_noise, link.J_chol = np.zeros((m, m)), np.zeros((m, n))
+    link.sources, link.joint_L = np.zeros((2, m + n, m + n))
+    link.joint_floor, link.joint_pivots = np.zeros((2, m + n))

@@ -1,6 +1,8 @@
 """A Gaussian filter, checked: its options, and how it smooths."""
 
+import copy
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,6 @@ from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Clock
 from estimkit._runtime.gaussian.engine import GaussianEngine
-from estimkit._runtime.gaussian.forms import CovarianceForm, DiffuseForm, Form, SquareRootForm
 from estimkit._runtime.gaussian.options import CheckedOptions
 from estimkit._runtime.gaussian.rules import PointRule
 from estimkit._runtime.model_plan import ModelPlan
@@ -29,11 +30,20 @@ class GaussianPlan(ModelPlan):
         self.options = CheckedOptions(estimator, self.spec.state_space.n_dims, n)
         self.rule: PointRule | None = estimator._rule(n)
         self.diffuse = isinstance(estimator.P0, str)
-        self.form: type[Form] = SquareRootForm if self.options.square_root else CovarianceForm
         if self.diffuse:
             self._check_diffuse()
-            self.form = DiffuseForm
         estimator._check_plan(self)
+
+    @cached_property
+    def takes_roots(self) -> bool:
+        """Whether this filter has a square-root form."""
+        rooted = copy.copy(self.estimator)
+        rooted.square_root = True
+        try:
+            rooted._check_plan(self)
+        except ValueError:
+            return False
+        return True
 
     def _check_P0(self, P0: Any, n: int, because: str) -> Array | None:
         if isinstance(P0, str):
@@ -47,14 +57,9 @@ class GaussianPlan(ModelPlan):
             raise ValueError(
                 'P0="diffuse" needs a linear model, and a filter without sigma points.'
             )
-        if (
-            options.square_root
-            or options.inflates
-            or options.outliers
-            or options.smoother_iterations > 1
-        ):
+        if options.inflates or options.outliers or options.smoother_iterations > 1:
             raise ValueError(
-                'P0="diffuse" cannot be combined with square_root, fading, risk, outliers or '
+                'P0="diffuse" cannot be combined with fading, risk, outliers or '
                 "smoother_iterations."
             )
         self.infinite_parts = {
