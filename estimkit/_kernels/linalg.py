@@ -227,7 +227,7 @@ def leading_cholesky(P: Array, chol: Array, size: int) -> None:
             for k in range(j):
                 rest -= chol[i, k] * chol[k, j]
             chol[j, i] = rest  # the unscaled column, laid along a row
-        kept = chol[j, j] > 1e-15 * P[j, j]
+        kept = chol[j, j] > 1e-15 * P[j, j] + 1e-300
         inverse = select(kept, 1.0 / chol[j, j], 0.0)
         chol[j, j] = select(kept, chol[j, j], 0.0)
         for i in range(j + 1, size):

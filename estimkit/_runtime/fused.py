@@ -168,9 +168,8 @@ def _prepare(problem: Any, stage: Stage, sweep: Sweep, engine: Engine) -> _Lane 
         engine.jobs[key] = None
         with contextlib.suppress(Unfusable):
             memory = Memory()
-            memory.add(
-                routines, [*engine.outputs.values(), *engine.state.values(), *engine.clock[:3]]
-            )
+            buffers = [*engine.outputs.values(), *engine.state.values(), *engine.clock[:3]]
+            memory.add(routines, buffers)
             alike, memory.signature = tuple(memory.signature), []
             words = dialect(_UNROLL, rare)
             engine.jobs[key] = Job(

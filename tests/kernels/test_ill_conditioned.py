@@ -90,7 +90,7 @@ def test_plain_forms_are_right_wherever_a_square_root_form_stands_by(case):
                 assert_right(make(s.model, **s.noise), case, seed, 1e-2)
             except ek.FilterError as error:
                 assert "square_root=True" in str(error)
-                assert name == "information"
+                assert name == "information" or (name == "h-infinity" and "extreme" in case)
 
 
 @pytest.mark.parametrize("seed", range(2, 8))

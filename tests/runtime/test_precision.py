@@ -83,7 +83,7 @@ def test_every_call_changes_form():
         lambda kf: kf.score(Z, truth),
         lambda kf: kf.forecast(Z, 3).std,
         lambda kf: kf.predict_ahead(Z, 3).mean[5:],
-        lambda kf: kf.set_params(n_jobs=2).predict([Z, 2 * Z]),
+        lambda kf: kf.set_params(n_jobs=2).predict([Z[:, None], 2 * Z[:, None]]),
         lambda kf: ek.IMM([kf, kf], transition=0.9).filter(Z).mean,
         lambda kf: ek.MaximumLikelihood(kf, learn="R").fit(Z).R_,
     ):
@@ -100,7 +100,7 @@ def test_a_fitted_start_carries_on_in_either_form():
 
 def test_a_filter_with_no_other_form_says_what_to_do():
     ukf = ek.UnscentedKalmanFilter(RAMP, **EXTREME, alpha=1.0, beta=0.0, kappa=-0.5)
-    with pytest.raises(ek.FilterError, match="lost its precision.*smaller P0"):
+    with pytest.raises(ek.FilterError, match=r"lost its precision.*smaller P0"):
         ukf.filter(Z)
 
 

@@ -173,7 +173,9 @@ def has_settled(s: Gaussian) -> bool:
     P, last = s.measurement.P_post, s.P_last
     limit = SETTLED_WITHIN**2 * max(1.0, len(P) / 16)
     for i in range(len(P)):
-        for j in range(i + 1):
+        if abs(P[i, i] - last[i, i]) > np.sqrt(limit) * P[i, i]:  # its square could underflow
+            return False
+        for j in range(i):
             change = P[i, j] - last[i, j]
             if change * change > limit * P[i, i] * P[j, j]:
                 return False
