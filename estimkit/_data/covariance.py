@@ -1,13 +1,13 @@
 """The ways to write a covariance, turned into a matrix or a stack of matrices."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from estimkit._data.checks import as_finite
+from estimkit._data.checks import as_finite, listing
 from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.types import Array
 
@@ -57,6 +57,17 @@ def as_covariance(
     if callable(value):
         return ScaledFunction(value)
     return as_covariance_array(name, value, size, because, compact)
+
+
+def in_order(name: str, value: Any, names: tuple[str, ...] | None) -> Any:
+    """Variances by name as a vector. Any other form is passed through."""
+    if not isinstance(value, Mapping):
+        return value
+    if names is None:
+        raise ValueError(f"{name} may be a dict only for time-series parts. Give it as a vector.")
+    if set(value) != set(names):
+        raise ValueError(f"{name} has {listing(list(value))}, but needs each of {listing(names)}.")
+    return [value[each] for each in names]
 
 
 def as_covariance_array(

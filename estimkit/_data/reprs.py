@@ -21,6 +21,12 @@ def _described(value: Any) -> str:
     return _FUNCTION.sub(r"\1", repr(value))[:700]
 
 
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, dict | tuple | np.ndarray) and not (
+        value.size if isinstance(value, np.ndarray) else len(value)
+    )
+
+
 class Readable:
     """Functions show by name. A notebook shows what was learned, in a table."""
 
@@ -43,6 +49,7 @@ class Readable:
             f"<tr>{cell.format(name)}{cell.format(html.escape(_described(value)))}</tr>"
             for name, value in sorted(vars(self).items())
             if name.endswith("_") and not name.startswith(("_", "best_", "history_", "curve_"))
+            if not _is_empty(value)
         ]
         table = f"<table>{''.join(rows)}</table>" if rows else ""
         return f"<div><pre>{html.escape(repr(self))}</pre>{table}</div>"

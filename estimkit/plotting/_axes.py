@@ -10,6 +10,7 @@ import numpy as np
 from estimkit._data.calendar import wall_clock
 from estimkit._data.checks import listing
 from estimkit._data.rows import Rows
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 
 
@@ -52,6 +53,22 @@ def times_of(rows: Rows, series: int) -> Array | None:
     if index is None or index.dtype.kind not in "iuf" or type(index).__name__ == "RangeIndex":
         return None
     return index.to_numpy() if index.is_monotonic_increasing else None
+
+
+def beside(values: Array, line: Array, turns: Any) -> Array:
+    """Readings or true states, with each quaternion in four columns and with the line's sign."""
+    if not len(turns):
+        return values
+    space = Space(line.shape[1], turns=turns)
+    values = values.copy() if values.shape[1] == space.size else space.plus(space.origin, values)
+    for each in space.turns:
+        opposite = (values[:, each] * line[:, each]).sum(axis=1, keepdims=True) < 0
+        values[:, each] *= np.where(opposite, -1.0, 1.0)
+    return values
+
+
+def channels_of(rows: Rows, count: int) -> Sequence[str]:
+    return rows.column_names or rows.channel_names or [f"z{j}" for j in range(count)]
 
 
 def as_axis(times: Array) -> Array:

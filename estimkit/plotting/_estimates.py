@@ -12,6 +12,8 @@ from estimkit._data.types import Array
 from estimkit.filters._results.estimates import Estimates, half_width
 from estimkit.metrics._runs import final_filter
 from estimkit.plotting._axes import (
+    beside,
+    channels_of,
     choose_states,
     draw_readings,
     label,
@@ -174,11 +176,9 @@ class EstimatesDisplay:
         if y is not None:
             known, truth = read_truth(y, rows, names), np.full(mean.shape, np.nan)
             truth[:, known.columns] = known.values[span]
+            truth = beside(truth, mean, estimates._turns)
         signal, signal_std = _signal(estimates, span, mean, std)
-        readings = rows.z[span]
-        if signal.shape != readings.shape:  # quaternions, which are held as rotation vectors
-            readings, signal, signal_std = (each[:, :0] for each in (readings, signal, signal_std))
-        channels = rows.channel_names or [f"z{j}" for j in range(rows.n_channels)]
+        readings = beside(rows.z[span], signal, estimates._measured_turns)
         flagged = "outlier" in estimates._available
         return cls(
             mean,
@@ -187,7 +187,7 @@ class EstimatesDisplay:
             time=times_of(rows, series),
             truth=truth,
             measurements=readings,
-            channel_names=channels[: readings.shape[1]],
+            channel_names=channels_of(rows, readings.shape[1]),
             outliers=estimates._flat("outlier")[span] != 0 if flagged else None,
             signal=signal,
             signal_std=signal_std,
@@ -229,8 +229,9 @@ def _signal(estimates: Estimates, span: slice, mean: Array, std: Array) -> tuple
     if found := estimates._signal():
         return found[0][span], found[1][span]
     z = estimates._rows.z[span]
-    signal, signal_std = np.full((2, *z.shape), np.nan)
-    if all(name in estimates._available for name in ("innovation", "predicted_mean")):
+    n_turns = len(estimates._measured_turns)
+    signal, signal_std = np.full((2, len(z), z.shape[1] + n_turns), np.nan)
+    if not n_turns and {"innovation", "predicted_mean"} <= set(estimates._available):
         for j, expected in enumerate((z - estimates._flat("innovation")[span]).T):
             if (i := same_column(expected, estimates._flat("predicted_mean")[span])) is not None:
                 signal[:, j], signal_std[:, j] = mean[:, i], std[:, i]

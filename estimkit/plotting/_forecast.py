@@ -13,7 +13,15 @@ from estimkit.filters._base.access import Access, working_filter
 from estimkit.filters._results.estimates import half_width
 from estimkit.filters._results.forecast import Forecast
 from estimkit.metrics._runs import final_filter
-from estimkit.plotting._axes import as_axis, draw_readings, label, legend_above, panels, times_of
+from estimkit.plotting._axes import (
+    as_axis,
+    beside,
+    draw_readings,
+    label,
+    legend_above,
+    panels,
+    times_of,
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -133,4 +141,10 @@ class ForecastDisplay:
             display.time = len(past) + np.arange(steps)
         count = max(5 * steps, 100) if n_past is None else check_count("n_past", n_past)
         display.past, display.past_time = past[-count:], time[-count:]
+        if len(turns := forecast._turns[1]):
+            steps_back = [display.mean[:1]]
+            for row in display.past[::-1]:
+                known = np.where(np.isnan(steps_back[-1]), display.mean[:1], steps_back[-1])
+                steps_back.append(beside(row[None], known, turns))
+            display.past = np.vstack(steps_back[:0:-1])
         return display.plot(**plot_kwargs)

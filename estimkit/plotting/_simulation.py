@@ -8,8 +8,9 @@ import numpy as np
 
 from estimkit._data.checks import check_count
 from estimkit._data.types import Array
+from estimkit.metrics._runs import problem_of
 from estimkit.metrics._scorers import predictions_of
-from estimkit.plotting._axes import label, legend_above, panels, times_of
+from estimkit.plotting._axes import beside, channels_of, label, legend_above, panels, times_of
 
 
 @dataclass(eq=False, repr=False)
@@ -98,9 +99,14 @@ class SimulationDisplay:
         if check_count("series", series, 0) >= rows.n_series:
             raise ValueError(f"series is {series}, but X has {rows.n_series} series.")
         span = rows.span(series)
-        names = rows.channel_names or [f"z{j}" for j in range(rows.n_channels)]
-        rmse = np.sqrt(np.ma.masked_invalid(errors[span] ** 2).mean(axis=0).filled(np.nan))
+        measured, predicted, errors = rows.z[span].copy(), predicted[span], errors[span]
+        if predicted.shape != measured.shape:  # a quaternion has a panel for each of its entries
+            space = problem_of(estimator, X, u, t).plan.measurement_space
+            measured = beside(measured, predicted, space.turns)
+            errors = measured - predicted
+        names = channels_of(rows, predicted.shape[1])
+        rmse = np.sqrt(np.ma.masked_invalid(errors**2).mean(axis=0).filled(np.nan))
         time = times_of(rows.detached(), series)
         plot_kwargs.setdefault("name", "simulated" if steps is None else f"{steps} ahead")
-        display = cls(rows.z[span].copy(), predicted[span], names, time=time, rmse=rmse)
+        display = cls(measured, predicted, names, time=time, rmse=rmse)
         return display.plot(**plot_kwargs)

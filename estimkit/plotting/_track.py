@@ -101,24 +101,31 @@ class TrackDisplay:
         estimates: Estimates,
         y: Any = None,
         *,
-        states: Any = (0, 1),
+        states: Any = None,
         series: int = 0,
         **plot_kwargs: Any,
     ) -> Self:
         """Draw two `states` of the result of `filter` or `smooth`, by name or position.
 
+        The default is the first two, apart from any quaternion.
         `y` and `series` are as for `EstimatesDisplay`, and the rest as for `plot`.
         """
-        pair = choose_states(states, estimates.state_names)
+        plain = [
+            i for i in range(len(estimates.state_names)) if i not in np.ravel(estimates._turns)
+        ]
+        pair = plain[:2] if states is None else choose_states(states, estimates.state_names)
         if len(pair) != 2:
             raise ValueError(f"states must be two states, not {states!r}.")
+        if np.isin(pair, estimates._turns).any():
+            raise ValueError(f"states={states!r} has part of a quaternion. Name two positions.")
         every = EstimatesDisplay._of(estimates, y, series)
         assert every.signal is not None and every.measurements is not None
         channels: Any = [same_column(every.mean[:, i], every.signal) for i in pair]
         cov = estimates._flat(estimates._sources["cov"])[estimates._rows.span(series)]
+        dims = estimates._space().dims_of(pair)
         return cls(
             every.mean[:, pair],
-            cov[:, pair][:, :, pair],
+            cov[:, dims][:, :, dims],
             [estimates.state_names[i] for i in pair],
             truth=None if every.truth is None else every.truth[:, pair],
             measurements=None if None in channels else every.measurements[:, channels],

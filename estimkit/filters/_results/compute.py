@@ -67,6 +67,7 @@ def estimate(
         return arrays[name] if name in arrays and not plan.hidden_names else run([name])[name]
 
     estimates._turns = plan.state_space.turns
+    estimates._measured_turns = plan.measurement_space.turns
     estimates._posterior = Posterior(problem, smoothed, lag, with_hidden)
     if shared is not None:
         vars(estimates)["cov"] = shared.cov

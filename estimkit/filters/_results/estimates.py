@@ -92,6 +92,7 @@ class Estimates:
 
     _posterior: Posterior | None = None  # it is not pickled
     _turns: Any = ()  # the entries of each quaternion
+    _measured_turns: Any = ()
 
     def __init__(
         self,

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import listing
+from estimkit._data.prior import spelled, words_in
 
 FORMAT = "estimkit-settings"
 VERSION = 2
@@ -100,7 +101,10 @@ def _covariance(value: Any, where: str) -> Any:
 
 
 def _prior(value: Any, where: str) -> Any:
-    return value if value == "diffuse" else _numbers(value, where)
+    if not words_in(value):
+        return _numbers(value, where)
+    _numbers(spelled(value, diffuse=0, stationary=0, default=0), where)
+    return value
 
 
 def _params(value: Any, where: str) -> Record:
@@ -129,7 +133,7 @@ def _from_version_1(document: Record) -> None:
             if isinstance(members := record.get("members"), list):
                 waiting += members
             else:
-                _add_nulls(record, ("errors", "hold", "outliers"))
+                _add_nulls(record, ("noise_arguments", "errors", "hold", "outliers"))
     if isinstance(document.get("data"), dict):
         _add_nulls(document["data"], ("inputs", "dates", "unit", "step"))
 
@@ -153,6 +157,7 @@ _ONE: dict[str, Reader] = {
     "states": _list_of(_text),
     "dt": _or_null(_number),
     "noise": _or_null(_text),
+    "noise_arguments": _or_null(_text),
     "Q": _or_null(_covariance),
     "R": _or_null(_covariance),
     "x0": _or_null(_numbers),

@@ -10,8 +10,9 @@ from sklearn.exceptions import NotFittedError
 
 from estimkit._data.calendar import DAY, SECOND, Unit, read_step
 from estimkit._data.checks import as_finite, check_choice, listing
-from estimkit._data.covariance import ScaledFunction
+from estimkit._data.covariance import ScaledFunction, in_order
 from estimkit._data.limits import require_room
+from estimkit._data.prior import spelled, words_in
 from estimkit.filters._base.access import is_tuner
 from estimkit.filters._base.bank import BaseBank
 from estimkit.filters._base.expectations import Timing, check_size
@@ -169,6 +170,12 @@ def _noise_kind(estimator: BaseFilter, spec: ModelSpec) -> str | None:
     return given if isinstance(given, str) else None if spec.noise is None else "function"
 
 
+def _noise_arguments(estimator: Any, shape: Shape) -> str:
+    """With "w" if Q is the covariance of an argument of f, and "v" if R is that of one of h."""
+    lowered = estimator._plan(shape).lowered
+    return "w" * bool(lowered.n_w) + "v" * bool(lowered.n_v)
+
+
 def _record_of(estimator: Any, shape: Shape) -> Record:
     record: Record = {"class": type(estimator).__name__}
     if isinstance(estimator, BaseBank):
@@ -178,17 +185,17 @@ def _record_of(estimator: Any, shape: Shape) -> Record:
             "members": [_record_of(member, shape) for member in estimator._members()],
         }
     d, learned = _describe(estimator, shape), estimator._lacks() or ""
+    Q, R = estimator._noise()
     return {
         **record,
         "states": d.state_names,
         "dt": d.dt,
         "noise": _noise_kind(estimator, d),
-        **{
-            name: _plain(value if name in learned else getattr(estimator, name))
-            for name, value in zip("QR", estimator._noise(), strict=True)
-        },
+        "noise_arguments": _noise_arguments(estimator, shape),
+        "Q": _plain(Q if "Q" in learned else in_order("Q", estimator.Q, d.noise_names)),
+        "R": _plain(R if "R" in learned else estimator.R),
         "x0": _plain(estimator.x0),
-        "P0": _plain(estimator.P0),
+        "P0": spelled(estimator.P0) if words_in(estimator.P0) else _plain(estimator.P0),
         "params": d.params.as_dict(d.params.values),
         "errors": [_error_record(e) for e in check_errors(getattr(estimator.model, "errors", ()))],
         "hold": getattr(estimator.model, "hold", None),
@@ -219,7 +226,7 @@ def _plain(value: Any) -> Any:
         scaled = value if isinstance(value, ScaledFunction) else ScaledFunction(value)
         name = getattr(scaled.function, "__name__", type(scaled.function).__name__)
         return {"function": name, "factor": float(scaled.factor)}
-    return value if value is None or isinstance(value, str) else as_finite("a setting", value)
+    return None if value is None else as_finite("a setting", value)
 
 
 def _check_columns(estimator: Any, shape: Shape) -> None:
@@ -252,6 +259,14 @@ def _with_record(estimator: Any, record: Record, shape: Shape) -> Any:
         loaded.model.hold = record["hold"]
     if record["outliers"] and getattr(loaded, "outliers", "") is None:
         loaded.set_params(**record["outliers"])
+    saved, own = record["noise_arguments"] or "", _noise_arguments(loaded, shape)
+    for noise, name, function in (("w", "Q", "f"), ("v", "R", "h")):
+        if (noise in saved) != (noise in own):
+            kinds = [f"noise that is added to {function}", f"{function}'s argument {noise}"]
+            raise ValueError(
+                f"The file's {name} is for {kinds[noise in saved]}, but the model's is for "
+                f"{kinds[noise in own]}."
+            )
     return loaded
 
 
