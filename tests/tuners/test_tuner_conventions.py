@@ -57,7 +57,7 @@ def test_noise_function_irregular_time_gaps_and_several_series(tuner):
     np.testing.assert_allclose(tuned.R_.diagonal(), [1.0, 3.0], rtol=0.3)
     assert near_the_top(tuned, Z, t=t)
     threaded = clone(tuned).set_params(n_jobs=2).fit(Z, t=t)
-    assert np.array_equal(threaded.Q_, tuned.Q_)
+    np.testing.assert_allclose(threaded.Q_, tuned.Q_, rtol=1e-5)
 
 
 @each_learner

@@ -13,7 +13,7 @@ from estimkit._kernels.stacks import accumulate, decorrelate
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Pass
 from estimkit._runtime.wiring import Settings
-from estimkit.tuners._learning.shares import step_shares
+from estimkit.tuners._learning.shares import first_noise, row_noise, share_of_Q, step_shares
 from estimkit.tuners._learning.statistics import sandwich
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series
@@ -50,11 +50,12 @@ def autocovariances(
     if problem.plan.P0 is None:
         # The width of the default prior is no belief about the data, so its rows say nothing.
         prior = np.zeros_like(F)
-        prior[rows.starts[:-1]] = sandwich(F[rows.starts[:-1]], settings[0].P0)
+        own = np.arange(n) < problem.plan.lowered.w_at
+        prior[rows.starts[:-1]] = sandwich(F[rows.starts[:-1]], settings[0].P0 * np.outer(own, own))
         used &= (sandwich(WH, accumulate(A, prior)).trace(axis1=1, axis2=2) < 0.1)[:, None]
 
     spreads, crosses = [], []
-    for dQ, dR in _shares(problem, settings[0], result, structures):
+    for dQ, dR in _shares(problem, settings[0], result, F, structures):
         dP = accumulate(A, dQ + sandwich(G, rows.lagged(dR, np.zeros(dR.shape[1:]))))
         dS = sandwich(H, dP) + dR
         spreads.append(sandwich(W, dS))
@@ -87,19 +88,39 @@ def _whiteners(result: Pass) -> Array:
 
 
 def _shares(
-    problem: GaussianProblem, settings: Settings, result: Pass, structures: dict[str, Structure]
+    problem: GaussianProblem,
+    settings: Settings,
+    result: Pass,
+    F: Array,
+    structures: dict[str, Structure],
 ) -> Iterator[tuple[Array, Array]]:
     """What a unit of each θ adds to each step's and each row's noise."""
     moved = result["moved"][:, None, None] != 0
     no_Q, no_R = np.zeros_like(result["F"]), np.zeros_like(result["R"])
+    heads, v, w = problem.rows.starts[:-1], row_noise(problem), first_noise(problem)
     for name, structure in structures.items():
+        M = getattr(settings, name)
+        if structure.scaled and name == "R" and not problem.plan.lowered.n_v:
+            M = np.nan_to_num(result["R"])
+        thetas = structure.thetas(getattr(settings, name))
+        basis = [M * (1 / theta) for theta in thetas] if structure.scaled else structure.basis()
+        if name == "R":
+            for B in basis:
+                if problem.plan.lowered.n_v:
+                    share = no_Q.copy()
+                    share[:, v, v] = B
+                    yield share, no_R
+                else:
+                    yield no_Q, no_R + B
+            continue
         if structure.scaled:
-            whole = np.nan_to_num(result["step_Q" if name == "Q" else "R"])
-            shares = [whole / theta for theta in structure.thetas(getattr(settings, name))]
-        elif name == "Q":
+            whole = share_of_Q(problem, np.nan_to_num(result["step_Q"]))
+            shares = [whole / theta for theta in thetas]
+        else:
             before = problem.rows.lagged(result["mean"], settings.x0)
             shares = step_shares(problem, settings, before, structure.basis())
-        else:
-            shares = [no_R + B for B in structure.basis()]
-        for share in shares:
-            yield (share * moved, no_R) if name == "Q" else (no_Q, share)
+        for B, share in zip(basis, shares, strict=True):
+            share = share * moved
+            if w is not None:  # the first step's w comes with the start
+                share[heads] += sandwich(F[heads][:, :, w], B)
+            yield share, no_R

@@ -136,12 +136,17 @@ class CovarianceMatching(AdaptiveTuner):
             instead = "forgetting" if fades else "window"
             raise ValueError(f"method={self.method!r} takes {instead}, not {unused}.")
         inner = Access(self._start()).plan(shape)
-        if inner.hidden_names:
+        if inner.lowered.errors.count:
             raise ValueError(
                 "CovarianceMatching cannot tell noise from sensor errors that are still being "
                 "estimated. Use MaximumLikelihood, or give each error a value and std=0."
             )
         learn = read_learn(self, (), ("Q", "R"))[0]
+        if inner.lowered.n_v or (inner.lowered.n_w and "Q" in learn):
+            raise ValueError(
+                "CovarianceMatching needs noise that is added to f and h, but this model takes w "
+                'or v as an argument. Use MaximumLikelihood; or, if only f takes w, learn="R".'
+            )
         structures = {role: self._structure(role, inner) for role in "QR" if role in learn}
         structures = {role: each for role, each in structures.items() if each.size}
         if not structures:

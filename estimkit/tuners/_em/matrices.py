@@ -33,7 +33,7 @@ def check_matrices(task: Task) -> dict[str, Array]:
         if task.plan.lowered.errors.terms:
             raise ValueError(f"Learning {name} needs a model without sensor errors.")
         if not (task.plan.state_space.is_flat and task.plan.measurement_space.is_flat):
-            raise ValueError(f"Learning {name} needs a model without angles.")
+            raise ValueError(f"Learning {name} needs a model without angles or state_bounds.")
     if "H" in matrices:
         missing = np.isnan(task.problem.rows.z)
         correlated = np.triu(dense(start.R), 1).any() or (

@@ -153,10 +153,22 @@ class EM(LikelihoodLearner):
                         report(value)
                     if len(values) > 3 and np.abs(np.diff(values[-4:])).max() < self.tol:
                         return points, values, True
+                    if self.accelerate and _circles(values, self.tol):
+                        return points, values, True
             except INFEASIBLE:
                 if not points:
                     raise
         return points, values, False
+
+
+def _circles(values: list[float], tol: float) -> bool:
+    """Whether two spells of scoring have reached the same top, and no step between was higher.
+
+    With a nonlinear model, EM's own steps come to rest a little below the likelihood's top.
+    """
+    if len(values) <= 2 * _SPELL or len(values) % _SPELL != 1:
+        return False
+    return max(values) - tol < min(values[-1], values[-1 - _SPELL])
 
 
 class _Iteration:

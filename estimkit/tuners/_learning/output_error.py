@@ -48,6 +48,6 @@ def with_smoothed_start(task: Task, settings: Settings) -> Settings:
         loose = Starter(problem.plan, problem).complete(None, None, problem.plan.x0, None)
         loose = loose.but(params=settings.params)
         x0 = problem.smooth(loose, ("smoothed_mean",)).series["mean"]
-        trial = settings.but(x0=x0.mean(axis=0, keepdims=True) if unknowns.learns_x0 else x0)
+        trial = settings.but(x0=unknowns.first.pooled(x0) if unknowns.learns_x0 else x0)
         return unknowns.settings(unknowns.inside(trial))
     return settings

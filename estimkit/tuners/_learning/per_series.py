@@ -30,7 +30,7 @@ class PerSeries(Unknowns):
         self.shared, self.n_series = shared, n_series
         self.own_names, self.own_positions = list(names), shared.params.positions(names)
         self.own_start = own_start
-        self.width = len(self.own_positions) + self.n_own * own_start
+        self.width = len(self.own_positions) + self.first.size * own_start
         extra = n_series * self.width
         self.size = shared.size + extra
         self.places = {**shared.places, "each": slice(shared.size, self.size)}
@@ -39,6 +39,9 @@ class PerSeries(Unknowns):
         )
         self.lower = np.pad(shared.lower, (0, extra), constant_values=-np.inf)
         self.upper = np.pad(shared.upper, (0, extra), constant_values=np.inf)
+        if own_start:
+            which = self.coordinates_of("per_series", "x0")
+            self.lower[which], self.upper[which] = self.first.lower, self.first.upper
 
     @property
     def has_params(self) -> bool:
@@ -75,7 +78,9 @@ class PerSeries(Unknowns):
 
     def vector(self, settings: Settings) -> Array:
         params = self._for_each(settings.params)[:, self.own_positions]
-        x0 = self._for_each(settings.x0)[:, : self.n_own * self.own_start]
+        x0 = self._for_each(self.first.coordinates(settings.x0))[
+            :, : self.first.size * self.own_start
+        ]
         return np.append(self.shared.vector(settings), np.hstack([params, x0]))
 
     def settings(self, vector: Array, base: Settings | None = None) -> Settings:
@@ -85,12 +90,13 @@ class PerSeries(Unknowns):
             settings = settings.but(params=self._for_each(settings.params))
             settings.params[:, self.own_positions] = own[:, :count]
         if self.own_start:
-            settings = settings.but(x0=np.pad(own[:, count:], [(0, 0), (0, self.n_hidden)]))
+            settings = settings.but(x0=self.first.x0(own[:, count:]))
         return settings
 
     def coordinates_of(self, argument: str, name: str) -> Array:
         own, count = self.own(np.arange(self.size)), len(self.own_positions)
         if name == "x0" and self.own_start:
+            self._require_plain_x0(argument)
             return own[:, count:]
         if name in self.own_names:
             return own[:, :count][:, np.isin(self.own_positions, self.params.positions([name]))]
@@ -99,6 +105,6 @@ class PerSeries(Unknowns):
     def labels(self) -> list[str]:
         every = self.params.labels()
         own = [every[i] for i in self.own_positions]
-        own += [f"x0[{i}]" for i in range(self.n_own * self.own_start)]
+        own += self.first.labels() * self.own_start
         which = [f" of series {i}" * (self.n_series > 1) for i in range(self.n_series)]
         return self.shared.labels() + [name + series for series in which for name in own]

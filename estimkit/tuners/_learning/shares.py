@@ -1,4 +1,4 @@
-"""How the noise of each step depends on Q."""
+"""How the noise of each step depends on Q, and on R if h takes its noise as v."""
 
 from typing import Any
 
@@ -17,6 +17,30 @@ def scales_Q(problem: GaussianProblem) -> bool:
     lowered = problem.plan.lowered
     crosses = lowered.gaps_matter and step_counts(problem.step_lengths(), lowered.step).max() > 1
     return lowered.noise is None and not (lowered.integrates_noise or lowered.n_w or crosses)
+
+
+def first_noise(problem: GaussianProblem) -> slice | None:
+    """The dimensions that hold w, if a series starts with one whose covariance is Q."""
+    lowered = problem.plan.lowered
+    drawn = lowered.n_w and not lowered.spec.continuous
+    return slice(lowered.w_at, lowered.w_at + lowered.n_w) if drawn else None
+
+
+def row_noise(problem: GaussianProblem) -> slice:
+    """The dimensions that hold v, whose part of each step's covariance is R."""
+    lowered = problem.plan.lowered
+    return slice(at := lowered.w_at + lowered.n_w, at + lowered.n_v)
+
+
+def entries_of(problem: GaussianProblem, dims: slice) -> Array:
+    return problem.plan.state_space.entries[dims]
+
+
+def share_of_Q(problem: GaussianProblem, step_Q: Array) -> Array:
+    """Without the noise of sensor errors, and of h."""
+    own = np.arange(step_Q.shape[1]) < problem.plan.spec.state_space.n_dims
+    own[first_noise(problem) or slice(0)] = True
+    return step_Q * np.outer(own, own)
 
 
 def step_shares(

@@ -15,7 +15,14 @@ from estimkit._kernels.stacks import invert
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Pass
 from estimkit._runtime.wiring import Settings
-from estimkit.tuners._learning.shares import scales_Q, step_shares
+from estimkit.tuners._learning.shares import (
+    entries_of,
+    first_noise,
+    row_noise,
+    scales_Q,
+    share_of_Q,
+    step_shares,
+)
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series, total
 
@@ -59,7 +66,12 @@ def process_slopes(
         + smoothed["smoothed_cov"]
         - smoothed["predicted_cov"]
     )
-    return slopes_of_Q(problem, settings, smoothed, structure, 0.5 * precision @ change @ precision)
+    score, first = 0.5 * precision @ change @ precision, None
+    if (w := first_noise(problem)) is not None:
+        draws = outer(smoothed.series["mean"][:, entries_of(problem, w)])
+        precision = invert(settings.Q[None])[0]
+        first = 0.5 * precision @ (draws + smoothed.series["cov"][:, w, w] - settings.Q) @ precision
+    return slopes_of_Q(problem, settings, smoothed, structure, score, first)
 
 
 def slopes_of_Q(
@@ -68,13 +80,30 @@ def slopes_of_Q(
     smoothed: Pass,
     structure: Structure,
     score: Array,
+    first: Array | None = None,
     with_counts: bool = True,
 ) -> Sums:
-    """From the slope of the log-likelihood in each step's covariance."""
+    """From the slope of the log-likelihood in each step's covariance.
+
+    `first` is its slope in the covariance of the w that each series starts with, if f takes one.
+    """
+    sums = _slopes_of_steps(problem, settings, smoothed, structure, score, with_counts)
+    if first is not None:
+        sums["Q_slope"] += (first * settings.Q).sum(axis=(1, 2)) if structure.scaled else first
+    return sums
+
+
+def _slopes_of_steps(
+    problem: GaussianProblem,
+    settings: Settings,
+    smoothed: Pass,
+    structure: Structure,
+    score: Array,
+    with_counts: bool,
+) -> Sums:
     rows, moved = problem.rows, smoothed["moved"] != 0
     if structure.scaled:
-        own = np.arange(score.shape[1]) < problem.plan.spec.state_space.n_dims
-        step_Q = smoothed["step_Q"] * np.outer(own, own)
+        step_Q = share_of_Q(problem, smoothed["step_Q"])
         return _scale_sums("Q", problem, score, step_Q, invert(step_Q)[1] * moved)
     size = len(structure.labels)
     if scales_Q(problem):
@@ -117,6 +146,21 @@ def process_moments(
     return {"Q_moment": by_series(rows, moments * weights[:, None, None]), "Q_count": count}
 
 
+def measurement_noise(problem: GaussianProblem, settings: Settings, result: Pass) -> Array:
+    """R at each row."""
+    if not problem.plan.lowered.n_v:
+        return result["R"]
+    return np.tile(settings.R, (problem.rows.n_rows, 1, 1))
+
+
+def inner_draws(problem: GaussianProblem, mean: Array) -> tuple[Array, Array]:
+    """The v that h took at each measured row, and the matrix that picks it from the states."""
+    lowered, v = problem.plan.lowered, row_noise(problem)
+    blank = np.isnan(problem.rows.z).all(axis=1, keepdims=True)
+    H = np.tile(np.eye(lowered.n_states)[v], (len(mean), 1, 1))
+    return np.where(blank, np.nan, mean[:, entries_of(problem, v)]), H
+
+
 def measurement_moments(
     problem: GaussianProblem,
     settings: Settings,
@@ -132,19 +176,20 @@ def measurement_moments(
     if structure.is_diagonal:
         squares = np.where(seen, residual**2 + np.einsum("kij,kij->ki", H @ P, H), 0.0)
         return {
-            "R_moment": by_series(rows, squares)[:, :, None] * np.eye(rows.n_channels),
+            "R_moment": by_series(rows, squares)[:, :, None] * np.eye(seen.shape[1]),
             "R_count": count,
         }
     moments = np.where(outer(seen), outer(residual) + sandwich(H, P), 0.0)
     if structure.scaled:
-        return _scale_from_moments("R", problem, moments, smoothed["R"], residual)
+        R = measurement_noise(problem, settings, smoothed)
+        return _scale_from_moments("R", problem, moments, R, residual)
     partial = np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))
     if len(partial):
         # The missing components' noise is regressed on that of the others.
         R = dense(settings.R)
         regression = R @ invert(np.tile(R, (len(partial), 1, 1)), residual[partial])[0]
         moments[partial] = R + sandwich(regression, moments[partial] - R)
-    count = by_series(rows, seen.any(axis=1) * 1.0)[:, None] * np.ones(rows.n_channels)
+    count = by_series(rows, seen.any(axis=1) * 1.0)[:, None] * np.ones(seen.shape[1])
     return {"R_moment": by_series(rows, moments), "R_count": count}
 
 
@@ -169,8 +214,11 @@ def expectations(
     if "Q" in structures:
         sums |= process_slopes(problem, settings, smoothed, structures["Q"])
     if "R" in structures:
-        H, shift = smoothed["H"], smoothing_shift(problem, smoothed)
-        residual = smoothed["innovation"] - np.einsum("kij,kj->ki", H, shift)
+        if problem.plan.lowered.n_v:
+            residual, H = inner_draws(problem, smoothed["smoothed_mean"])
+        else:
+            H, shift = smoothed["H"], smoothing_shift(problem, smoothed)
+            residual = smoothed["innovation"] - np.einsum("kij,kj->ki", H, shift)
         sums |= measurement_moments(
             problem, settings, smoothed, structures["R"], residual, H, smoothed["smoothed_cov"]
         )

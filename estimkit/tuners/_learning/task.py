@@ -106,7 +106,7 @@ class Task:
         drifts = errors.learnable if self.learns_errors else ()
         shared, learns_x0 = [name for name in names if name not in own], "x0" in self.learn - {*own}
         self.unknowns = Unknowns(
-            settings, structures, errors.params, shared, learns_x0, drifts, errors.count
+            settings, structures, errors.params, shared, learns_x0, drifts, plan.spec.state_space
         )
         if own:
             names = [name for name in own if name != "x0"]
@@ -135,7 +135,7 @@ class Task:
         spent = 0
         if self.plan.P0 is None or self.plan.infinite_parts:
             counts = by_series(rows, np.count_nonzero(~np.isnan(rows.z), axis=1))
-            spent = int(np.minimum(counts, min(rows.n_channels, unknowns.n_own)).sum())
+            spent = int(np.minimum(counts, min(rows.n_channels, unknowns.space.n_dims)).sum())
         if self.n_observed - spent < min(unknowns.size, 1 + rows.n_channels):
             raise ValueError(
                 f"X has {rows.n_rows} sample{'s' * (rows.n_rows > 1)} with {self.n_observed} "

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import listing
+from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit._runtime.wiring import Settings
+from estimkit.tuners._learning.first_state import FirstState
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._optimize.newton import Cone
 
@@ -50,19 +52,22 @@ class Unknowns:
         params: Any,
         names: list[str],
         learns_x0: bool,
-        drifts: Sequence[str] = (),
-        n_hidden: int = 0,
+        drifts: Sequence[str],
+        space: Space,
     ) -> None:
-        """`names` and `drifts` are entries of `params`. No hidden state's start is learned."""
-        self.drifts, self.n_hidden = drifts, n_hidden
+        """`names` and `drifts` are entries of `params`. `space` has no hidden states."""
+        self.drifts, self.space = drifts, space
         self.drift_positions = params.positions(drifts)
-        self.n_own = settings.x0.shape[1] - n_hidden
+        self.n_own, self.n_hidden = space.size, settings.x0.shape[1] - space.size
+        if learns_x0:
+            settings = settings.but(x0=FirstState(space, settings.x0[:1]).pooled(settings.x0))
+        self.first = FirstState(space, settings.x0)
         self.structures = structures
         self.params, self.names = params, names
         self.positions = params.positions(names)
         sizes = {name: structure.size for name, structure in structures.items()}
         sizes.update(params=len(self.positions), errors=len(self.drift_positions))
-        sizes["x0"] = self.n_own * learns_x0
+        sizes["x0"] = self.first.size * learns_x0
         ends = np.cumsum(list(sizes.values())).tolist()
         self.places = {
             name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)
@@ -80,7 +85,8 @@ class Unknowns:
         self.upper = np.full(self.size, np.inf)
         self.learns_x0 = learns_x0
         if learns_x0:
-            settings = settings.but(x0=settings.x0.mean(axis=0, keepdims=True))
+            self.lower[self.places["x0"]] = self.first.lower
+            self.upper[self.places["x0"]] = self.first.upper
         self.start = _with(settings, {name: s.start for name, s in structures.items()})
         self.fallback = _with(settings, {name: s.fallback for name, s in structures.items()})
 
@@ -110,7 +116,7 @@ class Unknowns:
 
     def vector(self, settings: Settings) -> Array:
         parts = [s.thetas(self.covariance(settings, name)) for name, s in self.structures.items()]
-        x0 = settings.x0[0, : self.n_own * self.learns_x0]
+        x0 = self.first.coordinates(settings.x0)[0] if self.learns_x0 else []
         params = np.atleast_2d(settings.params)[0, self.positions + self.drift_positions]
         return np.concatenate([*parts, params, x0])
 
@@ -122,7 +128,7 @@ class Unknowns:
             changes["params"][..., self.positions] = vector[self.places["params"]]
             changes["params"][..., self.drift_positions] = vector[self.places["errors"]]
         if self.learns_x0:
-            changes["x0"] = np.append(vector[self.places["x0"]], np.zeros(self.n_hidden))[None]
+            changes["x0"] = self.first.x0(vector[None, self.places["x0"]])
         return _with(base, changes)
 
     def only(self, *groups: str) -> "Unknowns":
@@ -131,9 +137,7 @@ class Unknowns:
         names = self.names if "params" in groups else []
         drifts = self.drifts if "errors" in groups else ()
         learns_x0 = self.learns_x0 and "x0" in groups
-        part = Unknowns(
-            self.start, structures, self.params, names, learns_x0, drifts, self.n_hidden
-        )
+        part = Unknowns(self.start, structures, self.params, names, learns_x0, drifts, self.space)
         for name in part.places.keys() & groups:
             part.lower[part.places[name]] = self.lower[self.places[name]]
             part.upper[part.places[name]] = self.upper[self.places[name]]
@@ -153,6 +157,7 @@ class Unknowns:
                 np.isin(self.positions, self.params.positions([name]))
             ]
         if name == "x0" and self.learns_x0:
+            self._require_plain_x0(argument)
             return every[self.places["x0"]]
         if name not in self.structures:
             learned = [*self.structures, *self.names, *["x0"] * self.learns_x0]
@@ -165,6 +170,13 @@ class Unknowns:
             )
         labels = structure.labels.diagonal()
         return np.where(labels >= 0, self.places[name].start + labels, -1)
+
+    def _require_plain_x0(self, argument: str) -> None:
+        if argument in ("bounds", "priors") and len(self.space.turns):
+            raise ValueError(
+                f"{argument} cannot apply to an x0 that has a quaternion. Give P0 to say how well "
+                "the start is known, or state_bounds for its other entries."
+            )
 
     def bound(self, bounds: Mapping[str, Any] | None) -> None:
         if not isinstance(bounds, Mapping | None):
@@ -195,7 +207,7 @@ class Unknowns:
         """A name for each coordinate."""
         every = self.params.labels()
         drifts = [f"log {every[i]}" for i in self.drift_positions]
-        x0 = [f"x0[{i}]" for i in range(self.n_own * self.learns_x0)]
+        x0 = self.first.labels() * self.learns_x0
         return [*self.entry_names(), *(every[i] for i in self.positions), *drifts, *x0]
 
     def entry_names(self) -> list[str]:

@@ -151,8 +151,9 @@ class OAE(AdaptiveTuner):
             return
         estimator = self._start()
         if estimator.R is None:
-            space = Access(estimator).plan(shape_of(rows)).measurement_space
-            estimator.R = noise_variances(rows, space)
+            plan = Access(estimator).plan(shape_of(rows))
+            if not plan.lowered.n_v:  # which the plan refuses
+                estimator.R = noise_variances(rows, plan.measurement_space)
         Access(estimator).fill_in(rows)
         self._learned_ = {"filter": estimator}
 
@@ -187,6 +188,16 @@ class OAE(AdaptiveTuner):
     def _make_plan(self, shape: Shape, free: Sequence[int]) -> WindowPlan:
         if self.estimator is not None:
             inner = Access(self._start()).plan(shape)
+            if len(inner.measurement_space.turns):
+                raise ValueError(
+                    "OAE fits a curve to each channel, which a measured quaternion does not "
+                    "allow. Use CovarianceMatching or MaximumLikelihood."
+                )
+            if inner.lowered.n_v:
+                raise ValueError(
+                    "OAE weighs each channel by its R, so it needs noise that is added to h, not "
+                    "taken as v. Use MaximumLikelihood, or give R as a function of the state."
+                )
             if isinstance(inner.Q, np.ndarray) and not inner.Q.any():
                 raise ValueError("OAE multiplies the filter's Q, so Q must not be zero.")
             return WindowPlan(inner, self._options(1))

@@ -11,9 +11,9 @@ from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning import statistics
-from estimkit.tuners._learning.shares import scales_Q
+from estimkit.tuners._learning.shares import first_noise, row_noise, scales_Q
 from estimkit.tuners._learning.structure import Structure
-from estimkit.tuners._learning.task import Sums, Task
+from estimkit.tuners._learning.task import Sums, Task, by_series
 from estimkit.tuners._learning.unknowns import Unknowns
 
 _PASSES = 10  # what it costs, apart from the nudges to the states
@@ -30,9 +30,21 @@ def pays(problem: GaussianProblem, unknowns: Unknowns) -> bool:
         return False
     lowered = problem.plan.lowered
     n, m = lowered.n_states, lowered.n_channels
-    bent = n * (not lowered.f.is_linear()) + m * (not lowered.h.is_linear())
+    bent = int(np.dot((n, m), _bends(problem)))
     fits = problem.rows.n_rows * n * n * bent < _LARGEST_TABLES
     return fits and count > _PASSES + n * bool(bent)
+
+
+def _bends(problem: GaussianProblem) -> tuple[bool, bool]:
+    """Whether F, and whether H, change with the state."""
+    lowered = problem.plan.lowered
+    turns = bool(len(lowered.state_space.turns) or len(lowered.measurement_space.turns))
+    return turns or not lowered.f.is_linear(), turns or not lowered.h.is_linear()
+
+
+def _is_drawn(problem: GaussianProblem) -> bool:
+    """Whether a step's covariance is Q itself, in the states that hold w."""
+    return first_noise(problem) is not None and not problem.plan.lowered.gaps_matter
 
 
 def noise_slopes(
@@ -60,11 +72,12 @@ def _backward(
 ) -> Sums:
     """With `calm`, a second time as if every innovation were zero."""
     settings, rows, lowered = each[0], problem.rows, problem.plan.lowered
-    steady_R = isinstance(settings.R, np.ndarray) and settings.R.ndim == 2
+    steady_R = isinstance(settings.R, np.ndarray) and settings.R.ndim == 2 and not lowered.n_v
     keep = ["mean", "cov", "predicted_mean", "predicted_cov", "innovation", "moved", "F", "H"]
     keep += ["step_Q"] + ["R"] * (not steady_R)
     result = problem.run(settings, keep)
-    before = rows.lagged(result["mean"], settings.x0), rows.lagged(result["cov"], settings.P0)
+    P0 = lowered.start_cov(settings.P0, settings.Q, settings.R)
+    before = rows.lagged(result["mean"], settings.x0), rows.lagged(result["cov"], P0)
     after = result["predicted_mean"], result["predicted_cov"]
     tables = {
         "P_before": before[1],
@@ -78,11 +91,12 @@ def _backward(
         return _bend(problem, lambda x: evaluate_at(problem, settings, role, x)[-1], *belief)
 
     bends = {}
-    if not lowered.f.is_linear():
+    f_bends, h_bends = _bends(problem)
+    if f_bends:
         bends["F_bend"] = bend("f", before)
-    if not lowered.h.is_linear():
+    if h_bends:
         bends["H_bend"] = bend("h", after)
-    if lowered.noise_varies or not (scales_Q(problem) or lowered.f.is_linear()):
+    if lowered.noise_varies or (f_bends and not (scales_Q(problem) or _is_drawn(problem))):
         bends["Q_bend"] = _bend(
             problem, lambda x: evaluate_at(problem, settings, "QR", x, after[0])[0], *before
         )
@@ -102,10 +116,13 @@ def _bend(
     table = np.empty((len(x), space.n_dims, *base.shape[1:]))
     for i, unit in enumerate(np.eye(space.n_dims)):
         moved = space.plus(x, steps * unit)
+        if space.bounds:  # at an upper bound, the other way
+            stuck = space.minus(moved, x)[:, i, None] <= 0
+            moved = np.where(stuck, space.plus(x, -steps * unit), moved)
         step = space.minus(moved, x)[:, i, None, None]
         with np.errstate(invalid="ignore"):  # a channel may be undefined where it is missing
             np.subtract(matrices(moved), base, out=table[:, i])
-            table[:, i] /= np.where(step > 0, step, np.inf)
+            table[:, i] /= np.where(step != 0, step, np.inf)
     return table
 
 
@@ -127,15 +144,21 @@ def _sweep(
         **{name: np.ascontiguousarray(M).reshape(len(M), -1) for name, M in tables.items()},
     )
     R_bar, R_factor_bar = np.zeros((rows.n_series, m, m)), np.zeros(rows.n_series)
-    routine = run_backward.bind(s)
+    routine, P0_bar = run_backward.bind(s), np.zeros((rows.n_series, n, n))
     for series, (first, stop) in enumerate(zip(rows.starts, rows.starts[1:], strict=False)):
-        s.x_bar, s.P_bar, s.R_bar, s.R_factor_bar = np.zeros(n), np.zeros((n, n)), R_bar[series], 0
+        s.x_bar, s.P_bar, s.R_bar, s.R_factor_bar = np.zeros(n), P0_bar[series], R_bar[series], 0
         for top in range(stop, first, -_CHUNK):
             s.first, s.stop = max(top - _CHUNK, first), top
             routine()
         R_factor_bar[series] = s.R_factor_bar
+    scores = s.Q_bar.reshape(-1, n, n)
+    if problem.plan.lowered.n_v:
+        R_bar = by_series(rows, scores[:, row_noise(problem), row_noise(problem)])
+        R_factor_bar = (R_bar * settings.R).sum(axis=(1, 2))
     sums = {"R_slope": R_factor_bar if "R" in structures and structures["R"].scaled else R_bar}
     if "Q" in structures:
-        scores = s.Q_bar.reshape(-1, n, n)
-        sums |= statistics.slopes_of_Q(problem, settings, result, structures["Q"], scores, False)
+        start = None if (w := first_noise(problem)) is None else P0_bar[:, w, w]
+        sums |= statistics.slopes_of_Q(
+            problem, settings, result, structures["Q"], scores, start, with_counts=False
+        )
     return sums

@@ -99,7 +99,8 @@ class Sensitivities:
         gains = self._gathered(values[:, 1:] - values[:, :1], lanes)
         # Forward differences, less the part of them that is curvature.
         slope = inverse @ (gains + 0.5 * response.diagonal())
-        return total(values)[0], slope, inverse @ (inverse @ response).T
+        with np.errstate(over="raise"):  # a variance that has fallen this far ends a search
+            return total(values)[0], slope, inverse @ (inverse @ response).T
 
     def scores(self) -> Scores:
         """At the point that was last measured."""

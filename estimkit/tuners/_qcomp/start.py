@@ -49,12 +49,15 @@ def two_point_start(
 
     With measured positions and constant velocity, this is two-point differencing.
     """
-    rows, n = problem.rows, settings.x0.shape[1]
+    rows, space, n = problem.rows, problem.plan.state_space, settings.P0.shape[1]
     if rows.lengths.min() < 3:
         raise ValueError("two_point=True needs at least 3 rows in each series.")
     short, trial = _first_two_rows(problem, settings)
     pair = short.rows.starts[:-1, None] + np.arange(2)
-    z, x0 = short.rows.z[pair.ravel()], np.broadcast_to(settings.x0, (rows.n_series, n)).copy()
+    z, x0 = (
+        short.rows.z[pair.ravel()],
+        np.broadcast_to(settings.x0, (rows.n_series, space.size)).copy(),
+    )
     for _ in range(_NEWTON_STEPS):
         trial = trial.but(x0=x0)
         try:
@@ -71,7 +74,7 @@ def two_point_start(
             break
         P0 = information.inverse()
         slope = np.einsum("sji,sj->si", design, noise.apply(misfit).reshape(rows.n_series, -1))
-        x0 = x0 + np.einsum("sij,sj->si", P0, slope)
+        x0 = space.plus(x0, np.einsum("sij,sj->si", P0, slope))
         if np.abs(information.apply(slope)).max() < 1e-4:
             rest = np.where(step_numbers(rows)[:, None] < 2, np.nan, rows.z)
             return problem.with_measurements(rest), settings.but(x0=x0, P0=P0)
@@ -84,7 +87,7 @@ def two_point_start(
 def adaptive_P0(problem: GaussianProblem, settings: Settings, n_jobs: int | None) -> Array:
     """Equation 22: the inverse of the mean of Fᵀ Hᵀ R⁻¹ H F, along a pass with Q = 0."""
     result = problem.run(settings.but(Q=0.0 * settings.Q), ("F", "H", "R", "moved"), n_jobs)
-    seen, n = ~np.isnan(problem.rows.z), settings.x0.shape[1]
+    seen, n = ~np.isnan(problem.rows.z), settings.P0.shape[1]
     F = np.where(result["moved"].reshape(-1, 1, 1), result["F"], np.eye(n))
     design = (whiten(result["R"], seen).W @ result["H"] @ F).reshape(-1, n)
     information = whiten((design.T @ design)[None] / max(seen.any(axis=1).sum(), 1))

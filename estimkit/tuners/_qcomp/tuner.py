@@ -18,6 +18,7 @@ from estimkit.metrics._robustness import measure
 from estimkit.tuners._base import BaseTuner
 from estimkit.tuners._inference.summary import summarize_noise
 from estimkit.tuners._learner import Progress
+from estimkit.tuners._learning.shares import first_noise
 from estimkit.tuners._qcomp import start as starts
 from estimkit.tuners._qcomp.curve import Point, find_crossing, trace_curve, useful_range
 
@@ -149,7 +150,7 @@ class QCompSearch(BaseTuner):
             curve = trace_curve(evaluate, best, limits)
 
         settings = settings_at(best.power)
-        self._describe(nominal, settings, best, curve)
+        self._describe(nominal, problem.plan.own_start(settings), best, curve)
         self.history_ = _columns(tried)
         self.history_["score"] = -np.abs([point.balance - tradeoff for point in tried])
         shape = dense(nominal.Q) if nominal.Q.ndim == 2 else np.ones((1, 1))
@@ -200,6 +201,17 @@ class QCompSearch(BaseTuner):
         settings = problem.settings
         if problem.plan.diffuse and (self.two_point or self.adaptive_P0 or self.adaptive_Q):
             raise ValueError('two_point, adaptive_P0 and adaptive_Q do not take P0="diffuse".')
+        lowered = problem.plan.lowered
+        if lowered.n_v or first_noise(problem):
+            raise ValueError(
+                "J1 and J2 are defined for noise that is added to f and h, but this model takes w "
+                "or v as an argument. Use MaximumLikelihood, or give the model a noise function."
+            )
+        if lowered.hidden_names and (self.two_point or self.adaptive_P0 or self.adaptive_Q):
+            raise ValueError(
+                "two_point, adaptive_P0 and adaptive_Q need a model without sensor errors to "
+                "estimate, and without w."
+            )
         if self.two_point:
             problem, settings = starts.two_point_start(problem, settings)
         if self.adaptive_P0:
@@ -218,7 +230,7 @@ class QCompSearch(BaseTuner):
         return problem, settings
 
     def _describe(
-        self, nominal: Settings, found: Settings, best: Point, curve: list[Point]
+        self, nominal: Settings, start: tuple[Array, Array], best: Point, curve: list[Point]
     ) -> None:
         self.nominal_Q_ = as_shown(nominal.Q)
         self.scale_, self.n_q_, self.J1_, self.J2_ = 10.0**best.power, best.n_q, best.J1, best.J2
@@ -228,7 +240,7 @@ class QCompSearch(BaseTuner):
         self.n_q_range_ = tuple(end.n_q for end in ends)
         self.Q_range_ = tuple(as_shown(scale * nominal.Q) for scale in self.scale_range_)
         self.search_x0_, self.search_P0_ = (
-            each[0].copy() if len(each) == 1 else each.copy() for each in (found.x0, found.P0)
+            each[0].copy() if len(each) == 1 else each.copy() for each in start
         )
 
 

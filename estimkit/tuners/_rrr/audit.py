@@ -17,7 +17,7 @@ _LEAST = 1e-8  # of a variance that is sized from the data: the recipe cannot st
 
 def exact_start(task: Task, settings: Settings) -> Settings:
     """With no doubt of x0. Sensor errors keep their prior."""
-    hidden = np.arange(settings.P0.shape[-1]) >= task.unknowns.n_own
+    hidden = np.arange(settings.P0.shape[-1]) >= task.unknowns.space.n_dims
     return settings.but(P0=np.diag(1.0 * hidden)[None])
 
 

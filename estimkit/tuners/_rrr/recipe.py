@@ -14,6 +14,7 @@ from estimkit._runtime.problem import Pass
 from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning import statistics
+from estimkit.tuners._learning.shares import first_noise
 from estimkit.tuners._learning.statistics import outer, sandwich
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.task import Sums, by_series
@@ -40,12 +41,12 @@ class _Sample(NamedTuple):
 def run_pass(problem: GaussianProblem, settings: Sequence[Settings], recipe: Recipe) -> Sums:
     rows, n = problem.rows, problem.plan.lowered.n_states - len(problem.plan.lowered.free)
     smoothed = problem.smooth(settings[0], _OUTPUTS)
-    last = rows.starts[1:] - 1
+    last, size = rows.starts[1:] - 1, settings[0].x0.shape[1] - len(problem.plan.lowered.free)
     sums = {
         "log_likelihood": smoothed.log_likelihood,
-        "first_mean": smoothed.series["mean"][:, :n],
+        "first_mean": smoothed.series["mean"][:, :size],
         "first_variance": smoothed.series["cov"].diagonal(axis1=1, axis2=2)[:, :n],
-        "params": smoothed["mean"][last, n:],
+        "params": smoothed["mean"][last, size:],
         "params_cov": smoothed["cov"][last, n:, n:],
     }
     with np.errstate(all="ignore"):
@@ -86,6 +87,9 @@ def _measurement_side(
     rows, space = problem.rows, problem.plan.measurement_space
 
     def residue(kind: str) -> _Sample:
+        if problem.plan.lowered.n_v:
+            draws = statistics.inner_draws(problem, smoothed[f"{kind}mean"])
+            return _Sample(*draws, smoothed[f"{kind}cov"])
         expected, H = evaluate_at(problem, settings, "h", smoothed[f"{kind}mean"])
         return _Sample(space.minus(rows.z, expected), np.nan_to_num(H), smoothed[f"{kind}cov"])
 
@@ -98,7 +102,7 @@ def _measurement_side(
     squares = (whitened**2 * precision).sum(axis=1)
     early = (
         np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
-        < problem.plan.spec.n_states
+        < problem.plan.spec.state_space.n_dims
     )
     distance = np.full(rows.z.shape, np.inf) if free is None else space.minus(rows.z, free[1]) ** 2
     sums = {
@@ -111,8 +115,9 @@ def _measurement_side(
             rows, squares - np.log(np.where(precision > 0, precision, 1.0)).sum(axis=1)
         ),
     }
+    R = statistics.measurement_noise(problem, settings, smoothed)
     for cost, sample in (("J2", samples["mohamed-schwarz"]), ("J3", samples["em"])):
-        sums[cost] = _cost(problem, smoothed["R"] - sandwich(sample.H, sample.P), sample.values)
+        sums[cost] = _cost(problem, R - sandwich(sample.H, sample.P), sample.values)
     if "R" in recipe.structures:
         values, H, P = samples[recipe.R_method]
         if recipe.R_method == "myers-tapley":
@@ -132,16 +137,17 @@ def _process_side(
     recipe: Recipe,
     free: tuple[Array, Array] | None,
 ) -> Sums:
-    rows, space, n = problem.rows, problem.plan.state_space, problem.plan.spec.n_states
+    rows, space = problem.rows, problem.plan.state_space
+    noisy = first_noise(problem) or slice(problem.plan.spec.state_space.n_dims)
     mean, cov, moved = smoothed["smoothed_mean"], smoothed["smoothed_cov"], smoothed["moved"] != 0
     before, before_cov = (
         rows.lagged(mean, smoothed.series["mean"]),
         rows.lagged(cov, smoothed.series["cov"]),
     )
-    Q = smoothed["step_Q"][:, :n, :n]
+    Q = smoothed["step_Q"][:, noisy, noisy]
 
     def own(values: Array, covariance: Array) -> tuple[Array, Array]:
-        return np.where(moved[:, None], values[:, :n], np.nan), covariance[:, :n, :n]
+        return np.where(moved[:, None], values[:, noisy], np.nan), covariance[:, noisy, noisy]
 
     def disturbance(values: Array, F: Array) -> tuple[Array, Array]:
         """With the covariance of its error: Var(x - F x_before), given all the data."""
@@ -184,6 +190,6 @@ def _process_side(
     values, covariance = samples[recipe.Q_method]
     moments = np.nan_to_num(outer(values) + covariance)
     if recipe.Q_method in ("mohamed-schwarz", "myers-tapley"):
-        wide = _unsettled(problem, smoothed["predicted_cov"][:, :n, :n])
+        wide = _unsettled(problem, smoothed["predicted_cov"][:, noisy, noisy])
         moments[wide] = Q[wide]
     return sums | statistics.process_moments(problem, smoothed, moments, structure)

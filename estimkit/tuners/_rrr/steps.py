@@ -40,9 +40,10 @@ class PassStart:
         narrow: bool = False,
     ) -> None:
         unknowns = task.unknowns
-        self.n, self.n_own = start.x0.shape[1], unknowns.n_own
+        self.n, self.n_own = start.P0.shape[1], unknowns.n_own
+        self.hidden = np.arange(self.n - unknowns.n_hidden, self.n)
         self.positions = unknowns.positions
-        self.lengths = task.lengths
+        self.lengths, self.space = task.lengths, task.plan.state_space
         self.x0, self.state_cov = start.x0, start.P0
         self.widest_state = np.maximum(task.guess.P0, start.P0).diagonal(axis1=1, axis2=2)
         self.params = start.params[self.positions]
@@ -67,7 +68,7 @@ class PassStart:
     def settings(self, noise: Settings) -> Settings:
         count = max(len(self.x0), len(self.state_cov))
         x0 = np.hstack(
-            [np.broadcast_to(self.x0, (count, self.n)), np.tile(self.params, (count, 1))]
+            [np.broadcast_to(self.x0, (count, self.x0.shape[1])), np.tile(self.params, (count, 1))]
         )
         P0 = np.array([scipy.linalg.block_diag(P, np.diag(self._prior())) for P in self.state_cov])
         params = noise.params.copy()
@@ -96,6 +97,12 @@ class PassStart:
                 )
         return params, covariance
 
+    def moves_of_x0(self, sums: Sums) -> Array:
+        """How far a pass has moved the series' mean start, in its standard errors."""
+        moves = self.space.minus(sums["first_mean"], self.x0).sum(axis=0)
+        errors = np.sqrt(total(sums["first_variance"]) + 1e-300)
+        return (np.abs(moves) / errors)[: self.n - len(self.hidden)]
+
     def advance(
         self, sums: Sums, params: Array, covariance: Array, x0_is_known: bool, given: Array
     ) -> None:
@@ -117,23 +124,22 @@ class PassStart:
                 variances[:, :, None] * np.eye(self.n),
             )
         # Sensor errors keep their own prior.
-        self.x0 = self.x0 * (np.arange(self.n) < self.n_own)
-        hidden = np.arange(self.n_own, self.n)
-        self.state_cov[:, hidden, hidden] = 1.0
+        self.x0 = self.x0 * (np.arange(self.x0.shape[1]) < self.n_own)
+        self.state_cov[:, self.hidden, self.hidden] = 1.0
 
 
 def _one_rows_worth(problem: GaussianProblem, settings: Settings, n: int) -> Array:
     """The variance that a typical row leaves in each parameter: a prior with no units in it."""
     result = problem.run(settings, ("F", "H", "measurement_cov", "innovation"))
     S, seen = result["measurement_cov"], result["innovation"] * 0.0
-    information, sensitivity = np.zeros(settings.x0.shape[1] - n), result["F"][:, :, n:]
+    information, sensitivity = np.zeros(settings.P0.shape[1] - n), result["F"][:, :, n:]
     for _ in range(n):
         effects = result["H"] @ sensitivity
         for j in np.flatnonzero(information == 0):
             whitened, precision = decorrelate(S, effects[:, :, j] + seen)
             information[j] = (whitened**2 * precision).sum(axis=1).mean()
         sensitivity = result["F"] @ sensitivity
-    size = settings.x0[0, n:] ** 2
+    size = settings.x0[0, -len(information) :] ** 2
     worth = 1 / np.where(information > 0, information, 1 / np.where(size > 0, size, 1.0))
     return np.where(size > 0, np.minimum(worth, size), worth)
 

@@ -72,8 +72,9 @@ class RRR(LikelihoodLearner):
     learn : list of str, default=("Q", "R", "params")
         Also "x0" and single parameters.
     Q_method : {"em", "dsdt", "mohamed-schwarz", "myers-tapley"}, default="em"
-        A model with a `noise` function, or a filter with fading or risk, needs "em".
+        A `noise` function, an f that takes w, or a filter with fading or risk, needs "em".
     R_method : {"em", "mohamed-schwarz", "myers-tapley"}, default="em"
+        An h that takes v needs "em".
     params_P0 : float or dict, optional
         The parameters' variances in the first pass. The default follows from the data.
     accelerate : bool, default=True
@@ -183,11 +184,16 @@ class RRR(LikelihoodLearner):
                 raise ValueError(
                     f'{name}_method={method!r} was given, but learn does not include "{name}".'
                 )
-        by_score = task.plan.lowered.noise is not None or task.plan.options.inflates
+        lowered = task.plan.lowered
+        if lowered.n_v and self.R_method != "em":
+            raise ValueError(
+                f'h takes its noise as v, so R_method must be "em", not {self.R_method!r}.'
+            )
+        by_score = bool(lowered.noise is not None or lowered.n_w or task.plan.options.inflates)
         if by_score and self.Q_method != "em":
             raise ValueError(
-                f'With a noise function, fading or risk, Q_method must be "em", not '
-                f"{self.Q_method!r}."
+                "With a noise function, noise inside f, fading or risk, Q_method must be "
+                f'"em", not {self.Q_method!r}.'
             )
         by_score |= self.Q_method == "em" and not scales_Q(task.problem)
         if "Q" in task.learn:
@@ -281,6 +287,8 @@ class RRR(LikelihoodLearner):
                     continue
                 params, covariance = begin.pool(sums)
                 moved = np.abs(params - begin.params) / np.sqrt(covariance.diagonal() + 1e-300)
+                if task.unknowns.learns_x0:
+                    moved = np.append(moved, begin.moves_of_x0(sums))
                 iterates.append(_record(task, start, settings, sums, params, covariance))
                 report(iterates[-1].log_likelihood)
                 done = len(iterates) > 1 and max(unrest, moved.max(initial=0)) <= self.tol
