@@ -154,6 +154,10 @@ class Plan:
         """The numbers to run with, including those that come from the data."""
         raise NotImplementedError
 
+    def settled(self, problem: Any, settings: Any) -> Any:
+        """With any part of the start that follows from the other settings worked out again."""
+        return settings
+
     def part_of(self, settings: Any, first: int, stop: int) -> Any:
         """The settings for a range of the series."""
         raise NotImplementedError

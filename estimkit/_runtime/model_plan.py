@@ -1,7 +1,7 @@
 """The plan of a filter that has one model, with its Q, R, x0 and P0."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from estimkit._data.covariance import (
     as_covariance,
     as_covariance_array,
     first_needed_blank,
+    in_order,
     without_blanks,
 )
+from estimkit._data.prior import read_prior
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
 from estimkit._runtime.start.starter import Starter
+from estimkit._runtime.start.stationary import Stationary
 from estimkit._runtime.wiring import Settings
-from estimkit.models._base import ModelSpec, Shape, describe_states
+from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_states
 from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap
 from estimkit.models._motion import RandomWalk
@@ -32,6 +35,8 @@ class ModelPlan(Plan):
 
     Q: Any
     R: Any
+    P0: Any
+    takes_diffuse = False
     compact = False  # whether a diagonal Q, R or P0 is kept as a vector
     tries_starts = False  # whether the default start is tried on the first rows, as Gaussians' is
     widest_prior = np.inf  # a cap on the default P0, in noise deviations
@@ -48,6 +53,8 @@ class ModelPlan(Plan):
             shape = shape._replace(
                 n_channels=np.broadcast_shapes(*(np.shape(v)[-1:] for v in (Q, R, x0)), (1,))[0]
             )
+        if isinstance(Q, Mapping) and isinstance(model, BaseModel):
+            Q = in_order("Q", Q, model._describe(shape).noise_names)
         self.lowered = lowered = LoweredModel(model, shape, Q, R, x0, free)
         self.shape = lowered.shape
         self.spec = d = lowered.spec
@@ -56,12 +63,15 @@ class ModelPlan(Plan):
         self.dt, self.takes_inputs = d.dt, lowered.takes_inputs
 
         n, k = d.n_states, lowered.Q_form.size
-        states = describe_states(d)
+        states, dims = describe_states(d), d.state_space.n_dims
         takes = states if d.noise is None else f"the model's noise takes {k}"
         channels = (
             f"h takes {lowered.n_v} noises" if lowered.n_v else self.shape.describe_channels()
         )
-        if lowered.equations.noises:
+        self.prior = prior = read_prior(estimator.P0, dims, states, d.stationary)
+        if prior.diffuse and not self.takes_diffuse:
+            raise ValueError(f'{type(estimator).__name__} does not take P0="diffuse".')
+        if lowered.equations.noises or prior.stationary or 0 < len(prior.default) < dims:
             self.compact = False
         plain = self.compact and d.noise is None
         self.Q = None if Q is None else as_covariance("Q", Q, k, takes, plain)
@@ -71,20 +81,17 @@ class ModelPlan(Plan):
         if x0 is not None and (x0.ndim > 2 or x0.shape[-1] != n):
             raise ValueError(f"x0 has shape {x0.shape}, but {states}. Give a 1-D array.")
         self.x0 = None if x0 is None else _check_x0(x0.reshape(-1, n), d)
-        self.P0 = self._check_P0(estimator.P0, d.state_space.n_dims, states)
+        self.P0 = self._known_P0 = None
+        if len(prior.default) < dims:
+            P0 = as_covariance_array("P0", prior.numbers, dims, states, self.compact)
+            self._known_P0 = P0 if P0.ndim == 3 else P0[None]
+            self.P0 = None if prior.default else self._known_P0
+        self._stationary: Stationary | None = None
         self.has_stacks = bool(lowered.stacks) or 3 in (np.ndim(self.Q), np.ndim(self.R))
 
     def __reduce__(self) -> Any:
         """Machine code stays behind: a worker makes its own."""
         return _rebuild, (self.estimator, self.shape, tuple(self.lowered.free))
-
-    def _check_P0(self, P0: Any, n: int, because: str) -> Array | None:
-        if isinstance(P0, str) and P0 == "diffuse":
-            raise ValueError(f'{type(self.estimator).__name__} does not take P0="diffuse".')
-        if P0 is None:
-            return None
-        array = as_covariance_array("P0", P0, n, because, self.compact)
-        return array if array.ndim == 3 else array[None]
 
     def settings(self, problem: Any) -> Settings:
         for name, given in (("x0", self.x0), ("P0", self.P0)):
@@ -106,7 +113,27 @@ class ModelPlan(Plan):
                 )
         if Q is None or R is None or self.x0 is None or self.P0 is None or self.hidden_names:
             return Starter(self, problem).complete(Q, R, self.x0, self.P0)
-        return Settings(Q, R, self.x0, self.P0, self.lowered.params.values)
+        return self.with_prior(
+            problem, Settings(Q, R, self.x0, self.P0, self.lowered.params.values)
+        )
+
+    def with_prior(self, problem: Any, settings: Settings) -> Settings:
+        """With what P0 says of some states, in place of the default for them."""
+        prior = self.prior
+        if prior.default and self._known_P0 is not None:
+            given = np.setdiff1d(range(self.spec.state_space.n_dims), prior.default)
+            P0 = settings.P0.copy()
+            P0[:, given[:, None], given] = self._known_P0[:, given[:, None], given]
+            settings = settings.but(P0=P0)
+        if not prior.stationary or self.lowered.free:
+            return settings
+        return self.settled(problem, settings.but(settles=("P0", "x0")[: 1 + (self.x0 is None)]))
+
+    def settled(self, problem: Any, settings: Settings) -> Settings:
+        if not settings.settles or self.lowered.free:
+            return settings
+        self._stationary = self._stationary or Stationary(self, problem)
+        return self._stationary(problem, settings)
 
     def own_start(self, settings: Settings) -> tuple[Array, Array]:
         """x0 and P0 as the user would give them."""
@@ -117,7 +144,8 @@ class ModelPlan(Plan):
         x0, P0 = (
             each if len(each) == 1 else each[first:stop] for each in (settings.x0, settings.P0)
         )
-        return settings.but(x0=x0, P0=P0, first_series=settings.first_series + first)
+        first += settings.first_series
+        return settings.but(x0=x0, P0=P0, first_series=first, settles=settings.settles)
 
     @property
     def backend(self) -> str:
@@ -128,7 +156,7 @@ class ModelPlan(Plan):
             each.warn_of_fallback()
 
     def starts_from_data(self) -> bool:
-        return self.x0 is None
+        return self.x0 is None and len(self.prior.stationary) < self.spec.state_space.n_dims
 
     def steps_matter(self) -> bool:
         lowered = self.lowered

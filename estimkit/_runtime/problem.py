@@ -263,7 +263,7 @@ class Problem(Generic[PlanType]):
             tables += prepare(engine)
         sweep = self.new_sweep(engine, tables)
         end = self.end and with_factors(self.end.state, engine.state)
-        initial = end or engine.initial(settings)
+        initial = end or engine.initial(self.plan.settled(self, settings))
         starts = [(buffer, initial[name]) for name, buffer in engine.state.items()]
         sweep.series_in = tape(starts + engine.resets)
         sweep.__dict__["starting_values"] = initial

@@ -35,8 +35,12 @@ class Settings:
     P0: Array
     params: Array
     first_series: int = 0  # the number of the first series, where they have been shared out
+    settles: tuple[str, ...] = ()  # those of x0 and P0 whose stationary part follows Q and params
 
     def but(self, **changes: Any) -> "Settings":
+        """An x0 or a P0 that is set here is taken as it is."""
+        if self.settles and "settles" not in changes:
+            changes["settles"] = tuple(name for name in self.settles if name not in changes)
         return replace(self, **changes)
 
 

@@ -40,10 +40,12 @@ class KalmanFilter(GaussianFilter):
     x0 : array of shape (n_states,) or (n_series, n_states), optional
         The state one step before the first row. By default each series starts from its own
         first measurements.
-    P0 : scalar, vector, matrix, one matrix a series, or "diffuse", optional
+    P0 : scalar, vector, matrix, one matrix a series, "diffuse" or "stationary", optional
         The covariance of `x0`. The default is a thousand noise deviations wide, or narrower
         where the model is not linear over that range. "diffuse" is the exact limit of an
-        infinitely wide prior at the first row, for linear models.
+        infinitely wide prior, for linear models. "stationary" is the covariance at which the
+        model settles, and makes the default `x0` its resting state. A vector or a diagonal may
+        mix those words, None and variances, as in ``["diffuse", "stationary", 4.0]``.
     measurements, inputs : column name or position, or a list of them, optional
         The columns of X that are measurements (by default, all the others) and inputs.
     time, series : column name or position, optional

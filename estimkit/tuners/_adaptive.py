@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
+from estimkit._data.prior import words_in
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
@@ -69,7 +70,7 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
             )
         if isinstance(estimator, SteadyStateKalmanFilter):
             raise ValueError(f"{name} needs a gain that follows the noise. Use KalmanFilter.")
-        if isinstance(estimator.P0, str):
+        if "diffuse" in words_in(estimator.P0):
             raise ValueError(f"{name} needs a finite P0, or none, not P0={estimator.P0!r}.")
         return estimator
 

@@ -43,7 +43,7 @@ class GaussianEngine(Engine):
         super().__init__(clock)
         self.lowered = lowered = plan.lowered
         self.options = options = plan.options
-        self.takes_roots = plan.takes_roots
+        self.takes_roots, self.prior = plan.takes_roots, plan.prior
         roots = options.square_root or (clock.sturdy and self.takes_roots)
         self.form = choose_form(plan.diffuse, roots)
         self.wiring = Wiring(lowered, clock.now, coarse=clock.coarse)
@@ -236,10 +236,12 @@ class GaussianEngine(Engine):
         return int(gaps.step_counts(problem.step_lengths(), self.lowered.step).max())
 
     def initial(self, settings: Settings) -> dict[str, Array]:
-        n_own = self.lowered.spec.state_space.n_dims
+        # A first step would change nothing, unless some state has a prior of numbers.
+        n_worded = len(self.prior.diffuse + self.prior.stationary)
+        fresh = _ONE if n_worded == self.lowered.spec.state_space.n_dims else _ZERO
         P0 = self.lowered.start_cov(settings.P0, settings.Q, settings.R)
-        values = {"mean": settings.x0, "cov": P0, "streak": _ZERO, "fresh": _ONE}
-        return values | self.transition.initial(P0, n_own)
+        values = {"mean": settings.x0, "cov": P0, "streak": _ZERO, "fresh": fresh}
+        return values | self.transition.initial(P0, self.prior.diffuse)
 
     def backward(self) -> Backward:
         if self._backward is None:

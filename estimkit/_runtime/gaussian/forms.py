@@ -99,8 +99,8 @@ class Form:
     def _condition(self, m: int, n: int) -> Routine:
         raise NotImplementedError
 
-    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
-        """The form's own `matrices`, before a series."""
+    def initial(self, P0: Array, unknown: tuple[int, ...]) -> dict[str, Array]:
+        """The form's own `matrices`, before a series. `unknown` lists the diffuse states."""
         return {}
 
     def widen(self, s: inflation.Inflation) -> Routine:
@@ -141,7 +141,7 @@ class SquareRootForm(Form):
     def _condition(self, m: int, n: int) -> Routine:
         return square_root.condition_root.bind(self.link)
 
-    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
+    def initial(self, P0: Array, unknown: tuple[int, ...]) -> dict[str, Array]:
         return {"chol_cov": lower_factors(P0)}
 
     def widen(self, s: inflation.Inflation) -> Routine:
@@ -179,9 +179,9 @@ class _Diffuse(Form):
         self.link.finite_condition = super()._condition(m, n)
         return diffuse.condition_diffuse.bind(self.link)
 
-    def initial(self, P0: Array, n_own: int) -> dict[str, Array]:
-        unknown = np.diag(1.0 * (np.arange(len(self.link.P)) < n_own))[None]
-        return super().initial(P0, n_own) | dict.fromkeys(DiffuseForm.matrices, unknown)
+    def initial(self, P0: Array, unknown: tuple[int, ...]) -> dict[str, Array]:
+        infinite = np.diag(1.0 * np.isin(range(len(self.link.P)), unknown))[None]
+        return super().initial(P0, unknown) | dict.fromkeys(DiffuseForm.matrices, infinite)
 
     def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
         pruning.infinite = self.link.S_inf

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.checks import check_choice
 from estimkit._data.errors import FilterError
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
@@ -22,14 +21,14 @@ from estimkit.models._base import Shape
 
 
 class GaussianPlan(ModelPlan):
-    tries_starts = True
+    tries_starts = takes_diffuse = True
 
     def __init__(self, estimator: Any, shape: Shape, free: Sequence[int]) -> None:
         super().__init__(estimator, shape, free)
         n = self.lowered.n_states
         self.options = CheckedOptions(estimator, self.spec.state_space.n_dims, n)
         self.rule: PointRule | None = estimator._rule(n)
-        self.diffuse = isinstance(estimator.P0, str)
+        self.diffuse = bool(self.prior.diffuse)
         if self.diffuse:
             self._check_diffuse()
         estimator._check_plan(self)
@@ -44,12 +43,6 @@ class GaussianPlan(ModelPlan):
         except ValueError:
             return False
         return True
-
-    def _check_P0(self, P0: Any, n: int, because: str) -> Array | None:
-        if isinstance(P0, str):
-            check_choice("P0", P0, ("diffuse",))
-            return np.zeros((1, n, n))
-        return super()._check_P0(P0, n, because)
 
     def _check_diffuse(self) -> None:
         options = self.options

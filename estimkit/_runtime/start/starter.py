@@ -47,6 +47,11 @@ class Starter:
         P0: Array | None,
         tries: bool = True,
     ) -> Settings:
+        return self.plan.with_prior(self.problem, self._defaults(Q, R, x0, P0, tries))
+
+    def _defaults(
+        self, Q: Any, R: Any, x0: Array | None, P0: Array | None, tries: bool
+    ) -> Settings:
         self.visit(0)
         finds_x0, from_data = x0 is None, Q is None and R is None
         try:
@@ -79,7 +84,7 @@ class Starter:
     def _as_covariance(self, variances: Array) -> Array:
         return variances if self.plan.compact else np.diag(variances)
 
-    def visit(self, series: int) -> None:
+    def visit(self, series: int) -> Steps:
         """Set the clock and the model's matrices to a series' first step of any length."""
         rows, now, first = self.rows, self.wiring.now, self.problem.first
         now[:] = first[series if len(first) > 1 else 0]
@@ -95,6 +100,7 @@ class Starter:
         )
         for buffer, values in settle_constants(self.wiring.model_tables(steps)):
             buffer[...] = values[self.row].reshape(buffer.shape)
+        return steps
 
     def evaluate(self, port: Port, x: Array, jacobian: bool = False) -> Array:
         """With the hidden states at zero."""
@@ -106,6 +112,12 @@ class Starter:
         J = port.J if hidden else port.J[: self.n if port is self.wiring.f else None, : self.n]
         return value, np.nan_to_num(J, nan=0.0, posinf=0.0, neginf=0.0)
 
+    def _slope_of_sensor(self, x: Array) -> tuple[Array, Array]:
+        """Stationary states start where they rest, so the others explain the measurements."""
+        value, H = self.slope(self.wiring.h, x)
+        H[:, list(self.plan.prior.stationary)] = 0.0
+        return value, H
+
     def _first_states(self) -> Array:
         """For each series, the smallest state that explains its first measurements."""
         rows, h = self.rows, self.lowered.h
@@ -115,7 +127,7 @@ class Starter:
         first = rows.z[rows.starts[:-1]]
         fixed &= self.size == self.n and self.m == self.lowered.measurement_space.size
         if fixed and not rows.n_inputs and rows.t is None and not np.isnan(first).any():
-            offset, H = self.slope(self.wiring.h, np.zeros(self.n))
+            offset, H = self._slope_of_sensor(np.zeros(self.n))
             return np.ascontiguousarray(
                 self.space.clip(_smallest_solution(H, (first - offset).T).T)
             )
@@ -134,7 +146,7 @@ class Starter:
         size[self.lowered.measurement_space.is_curved[seen]] = 1.0
 
         def misfit(x: Array) -> tuple[float, Array, Array]:
-            value, H = self.slope(self.wiring.h, x)
+            value, H = self._slope_of_sensor(x)
             residual = self.lowered.measurement_space.minus(z, value)[seen] / size
             return float(residual @ residual), residual, H[seen] / size[:, None]
 

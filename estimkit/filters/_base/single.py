@@ -30,7 +30,7 @@ class BaseFilter(StateEstimator):
     Q: Any = None
     R: Any = None
     x0: ArrayLike | None = None
-    P0: ArrayLike | None = None
+    P0: Any = None
     measurements: Column | Sequence[Column] | None = None
     inputs: Column | Sequence[Column] | None = None
     time: Column | None = None
@@ -65,8 +65,8 @@ class BaseFilter(StateEstimator):
             for each in problem.plan.own_start(settings)
         )
         self.errors_ = estimated_errors(problem, settings)
-        if problem.plan.infinite_parts:
-            self.P0_ = np.diag(np.full(len(self.P0_), np.inf))
+        if unknown := list(problem.plan.prior.diffuse):
+            self.P0_[..., unknown, unknown] = np.inf
 
     def sample(
         self,
@@ -79,8 +79,8 @@ class BaseFilter(StateEstimator):
     ) -> Sample:
         """Simulate the model, with this filter's Q and R.
 
-        Each run starts from `x0`, spread by `P0` if that was given, and draws its own sensor
-        errors.
+        Each run starts from `x0`, spread by `P0` where that was given or is stationary, and draws
+        its own sensor errors.
 
         Parameters
         ----------
@@ -118,8 +118,7 @@ class BaseFilter(StateEstimator):
         x0, P0, n = settings.x0, settings.P0.copy(), len(plan.state_names)
         if self.x0 is None and self._is_fitted():
             x0 = np.pad(np.atleast_2d(self.x0_)[:1], [(0, 0), (0, len(plan.hidden_names))])
-        if self.P0 is None:
-            P0[:, : plan.spec.state_space.n_dims] = 0.0
+        P0[:, list(plan.prior.default)] = 0.0
         settings = settings.but(x0=x0, P0=P0)
         states, measurements = simulate_rows(problem, settings, as_generator(random_state))
         plan.warn_of_fallback()

@@ -90,7 +90,7 @@ def _decided_by_start(
     P0 = unknowns.start.P0.copy()
     P0[:, : P0.shape[1] - unknowns.n_hidden] /= 4
     with contextlib.suppress(*INFEASIBLE):
-        narrow = scoring.afresh(unknowns.start.but(P0=P0))
+        narrow = scoring.afresh(unknowns.start.but(P0=P0, settles=unknowns.start.settles))
         narrow.sensitivities.steps = scoring.sensitivities.steps
         pull = (narrow.slope(vector) - scoring.measure(vector)[1]) * ~held
         covariance = np.nan_to_num(covariance_from(information, held), posinf=0.0)
