@@ -69,13 +69,12 @@ def _overview(log: Log) -> str:
     return f"{len(log.frame):,} rows{series}, timed by {log.time!r}. A step is {step}."
 
 
-def _between_jumps(tuned: Any, z: Array, t: Array, spans: list[slice]) -> list[slice]:
+def _between_jumps(z: Array, outlier: Array, run: int, spans: list[slice]) -> list[slice]:
     """The series, cut where a run of outliers is so long that it is the level that has moved."""
-    run, pieces = tuned.best_estimator_.max_rejections, []
-    flags = tuned.filter([z[span] for span in spans], t=[t[span] for span in spans]).outlier
-    for span, wild in zip(spans, flags, strict=True):
+    pieces = []
+    for span in spans:
         seen = np.flatnonzero(~np.isnan(z[span, 0]))
-        edges = np.flatnonzero(np.diff(wild[seen], prepend=False, append=False))
+        edges = np.flatnonzero(np.diff(outlier[span][seen], prepend=False, append=False))
         firsts = edges[::2][(edges[1::2] - edges[::2] >= run) & (edges[::2] > 0)]
         cuts = [span.start, *(span.start + seen[firsts]), span.stop]
         pieces += [slice(a, b) for a, b in itertools.pairwise(cuts)]
@@ -109,11 +108,13 @@ def _smooth_column(
     try:
         fit = choose(sample, len(values), log.unit, options, advance)
         with warnings.catch_warnings(action="ignore"):
-            pieces = _between_jumps(fit.tuned, values, log.t, [spans[i] for i in used])
+            whole, run = [spans[i] for i in used], fit.tuned.best_estimator_.max_rejections
+            mean, std, outlier = _smooth_pieces(fit.tuned, values, log.t, whole)
+            pieces = _between_jumps(values, outlier, run, whole)
             if len(pieces) > len(used):  # the jumps have swollen the noise that was learned
                 sample = sample_of(*([each[rows] for rows in pieces] for each in (values, log.t)))
                 fit = choose(sample, len(values), log.unit, options, advance)
-            mean, std, outlier = _smooth_pieces(fit.tuned, values, log.t, pieces)
+                mean, std, outlier = _smooth_pieces(fit.tuned, values, log.t, pieces)
             ahead = options.forecast and fit.tuned.forecast(z, options.forecast, t=t)
             diagnosis = diagnose(fit.tuned, sample.z, t=sample.t)
     except (ValueError, ArithmeticError) as error:

@@ -28,14 +28,14 @@ def words_in(P0: Any) -> set[str]:
     """Among "diffuse", "stationary" and "default", which None stands for."""
     if isinstance(P0, np.ndarray) and P0.dtype.kind in "fiu":
         return {"diffuse"} if np.isposinf(P0).any() else set()
-    if isinstance(P0, list | tuple) or getattr(P0, "ndim", 0):
+    if isinstance(P0, list | tuple) or getattr(P0, "ndim", 0) > 0:
         return set().union(*map(words_in, P0 if isinstance(P0, list | tuple) else np.array(P0)))
     return {word} if (word := _word(P0)) else set()
 
 
 def spelled(P0: Any, **changes: Any) -> Any:
     """As plain lists, with "diffuse" for infinity, and other values for the words in `changes`."""
-    if isinstance(P0, list | tuple) or getattr(P0, "ndim", 0):
+    if isinstance(P0, list | tuple) or getattr(P0, "ndim", 0) > 0:
         return [spelled(each, **changes) for each in P0]
     word = _word(P0)
     if word is None:

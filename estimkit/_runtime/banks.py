@@ -84,6 +84,11 @@ class BankPlan(Plan):
     def settings(self, problem: Any) -> tuple[Any, ...]:
         return tuple(each.settings(problem) for each in self.members)
 
+    def settled(self, problem: Any, settings: Any) -> tuple[Any, ...]:
+        pairs = zip(self.members, settings, strict=False)
+        parts = tuple(member.settled(problem, own) for member, own in pairs)
+        return parts + tuple(settings[len(parts) :])
+
     def part_of(self, settings: Any, first: int, stop: int) -> tuple[Any, ...]:
         pairs = zip(self.members, settings, strict=False)
         parts = tuple(member.part_of(own, first, stop) for member, own in pairs)

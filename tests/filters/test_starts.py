@@ -103,6 +103,14 @@ def test_a_partly_diffuse_start_is_the_limit_of_a_wide_one(P0, finite, x0, squar
     assert_allclose(loaded.smooth(Z).mean, found.mean, atol=1e-9)
 
 
+def test_a_bank_takes_stationary_members():
+    def bank(P0):
+        model = ek.LinearModel(F, H)
+        return ek.IMM([KF(model, Q=Q, R=R, x0=np.zeros(3), P0=P0) for R in (0.5, 2.0)], 0.9)
+
+    assert_allclose(bank("stationary").predict(Z), bank(SETTLED).predict(Z), atol=1e-9)
+
+
 def test_none_leaves_a_state_its_default():
     kf = KF(DRIVEN, Q=Q, R=0.5, P0=[None, "stationary", "stationary"], outliers="gate").fit(Z)
     assert kf.P0_[0, 0] > 1e4

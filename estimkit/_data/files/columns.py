@@ -29,11 +29,8 @@ def find_column(argument: str, wanted: str, names: Sequence[str]) -> str:
 
 def _filled(sheet: Sheet, name: str, column: Any, missing: frozenset[str]) -> Cells:
     cells, longest = list(map(str.strip, column)), max(map(len, missing)) + 1
-    absent = {
-        cell
-        for cell in set(cells)
-        if len(cell) <= longest and cell.rstrip(STORED).lower() in missing
-    }
+    short = {cell for cell in cells if len(cell) <= longest}
+    absent = {cell for cell in short if cell.rstrip(STORED).lower() in missing}
     rows = (
         np.flatnonzero([cell not in absent for cell in cells]) if absent else np.arange(len(cells))
     )

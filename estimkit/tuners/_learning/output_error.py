@@ -6,6 +6,7 @@ from typing import Any
 
 from sklearn.base import clone
 
+from estimkit._data.prior import words_in
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
@@ -26,9 +27,9 @@ def as_output_error(tuner: Any, estimator: Any) -> list[tuple[Any, Any]]:
             "part in a free run."
         )
     tuner.learn = [name for name in learn if name != "Q"]
-    if estimator.P0 is not None and not isinstance(estimator.P0, str):
+    if not words_in(estimator.P0):
         return [(tuner, estimator)]
-    is_unknown = estimator.x0 is None or isinstance(estimator.P0, str)
+    is_unknown = estimator.x0 is None or estimator.P0 is not None
     estimator.P0, own = 0.0, tuner.per_series
     own = [own] if isinstance(own, str) else list(own)
     if "x0" in learn or "x0" in own:

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from estimkit._data.errors import FilterError
 from estimkit._data.parallel import map_jobs, workers
+from estimkit._data.prior import spelled, words_in
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.calibration import estimated_errors
@@ -52,9 +53,9 @@ class Task:
         """Unless `diffuse`, an exact diffuse start is replaced by the default wide one."""
         self._begin(tuner, estimator, rows)
         changes: dict[str, Any] = {}
-        if isinstance(estimator.P0, str) and not diffuse:
+        if "diffuse" in words_in(estimator.P0) and not diffuse:
             Access(estimator).plan(shape_of(rows))
-            changes["P0"] = None
+            changes["P0"] = spelled(estimator.P0, diffuse=None)
         if getattr(estimator, "outliers", None) is not None:
             self._robust = Access(clone(estimator).set_params(**changes)).problem_of(rows)
             kind = type(estimator)
@@ -86,8 +87,8 @@ class Task:
             if name in self.learn
         }
         if "P0" in self.learn:
-            if plan.infinite_parts:
-                raise ValueError('learn has "P0", but the filter has P0="diffuse".')
+            if words := sorted(words_in(estimator.P0) - {"default"}):
+                raise ValueError(f'learn has "P0", but the filter has P0="{words[0]}".')
             structures["P0"] = Structure(
                 "P0",
                 getattr(tuner, "_P0_structure", "diagonal"),

@@ -26,7 +26,7 @@ def pays(problem: GaussianProblem, unknowns: Unknowns) -> bool:
     """Whether it would be faster than differences. Whether it is right is found out by trial."""
     count = int(unknowns.entries_of("Q", "R").sum())
     is_plain = isinstance(problem, Problem) and isinstance(problem.plan, GaussianPlan)
-    if count <= _PASSES or not is_plain or problem.plan.infinite_parts:
+    if count <= _PASSES or not is_plain or problem.plan.infinite_parts or unknowns.start.settles:
         return False
     lowered = problem.plan.lowered
     n, m = lowered.n_states, lowered.n_channels
