@@ -10,6 +10,7 @@ nav:
   - index.md
   - models.md
   - filters.md
+  - live.md
   - data.md
   - files.md
   - choosing-a-tuner.md

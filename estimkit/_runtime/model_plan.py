@@ -24,6 +24,7 @@ from estimkit._runtime.wiring import Settings
 from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_states
 from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.models._lowering.maps import LinearMap
+from estimkit.models._lowering.sensors import covariance_by_sensor
 from estimkit.models._motion import RandomWalk
 
 
@@ -75,6 +76,7 @@ class ModelPlan(Plan):
             self.compact = False
         plain = self.compact and d.noise is None
         self.Q = None if Q is None else as_covariance("Q", Q, k, takes, plain)
+        R = covariance_by_sensor(R, d.sensors)
         self.R = (
             None if R is None else as_covariance("R", R, lowered.R_size, channels, self.compact)
         )

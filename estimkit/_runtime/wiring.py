@@ -96,7 +96,7 @@ class Wiring:
         self.gap_dt = lowered.step if lowered.gaps_matter else 0.0  # as `steps_in` takes it
         self._integrates = lowered.integrates_noise and "Q" not in compact
         self._A: Array | None = None  # a stored F, for the noise
-        self._live_step = 0.0
+        self._live_step, self._has_warned = 0.0, False
         self.noise_ports: dict[str, Port] = {}
         n, m, k = lowered.n_states, lowered.n_channels, lowered.Q_size
         step_Q = np.zeros((1 if "Q" in compact else n, n))
@@ -226,9 +226,11 @@ class Wiring:
 
     def _warn_of(self, steps: Steps) -> None:
         lengths = steps.dt()
-        if not isinstance(steps.rows, Rows) and steps.rows:  # live: beside the step before
+        if isinstance(steps.rows, Rows) or not steps.rows:
+            gaps.warn_of_steps(self.lowered, lengths)
+        elif not self._has_warned:  # live: beside the step before, and only once
             lengths, self._live_step = np.append(lengths, [self._live_step] * 2), lengths[0]
-        gaps.warn_of_steps(self.lowered, lengths)
+            self._has_warned = gaps.warn_of_steps(self.lowered, lengths)
 
     def _load_covariance(
         self, role: str, value: Covariance, buffer: Array, steps: Steps

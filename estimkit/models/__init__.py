@@ -20,7 +20,7 @@ from estimkit.models._motion import (
     RandomWalk,
 )
 from estimkit.models._parts import ARMA, Regression, Seasonal, Sum, Trend
-from estimkit.models._sensors import PositionSensor, RadarSensor, polar_to_cartesian
+from estimkit.models._sensors import PositionSensor, RadarSensor, Sensor, polar_to_cartesian
 
 __all__ = [
     "ARMA",
@@ -38,6 +38,7 @@ __all__ = [
     "Regression",
     "Scale",
     "Seasonal",
+    "Sensor",
     "Sum",
     "Trend",
     "geodetic_to_local",

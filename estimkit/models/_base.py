@@ -80,6 +80,20 @@ class Params:
         }
 
 
+class PlacedSensor(NamedTuple):
+    """A sensor's function or matrix, its columns of X, and its rows of R."""
+
+    name: str
+    h: Any
+    entries: slice
+    dims: slice
+    channels: tuple[str, ...] | None
+
+    @property
+    def size(self) -> int:
+        return self.entries.stop - self.entries.start
+
+
 @dataclass(frozen=True)
 class ModelSpec:
     """A model's arguments, checked. It has either f or F (with B), and either h or H."""
@@ -95,13 +109,14 @@ class ModelSpec:
     substeps: int | None = None
     any_step: bool = False  # whether one long step is known to equal several short ones
     f: Callable[..., Any] | None = None
-    h: Callable[..., Any] | None = None
+    h: Callable[..., Any] | tuple[PlacedSensor, ...] | None = None
     f_jacobian: Callable[..., Any] | None = None
     h_jacobian: Callable[..., Any] | None = None
     F: Any = None
     B: Any = None
     H: Any = None
     quaternion_measurements: Any = ()
+    sensors: tuple[PlacedSensor, ...] = ()
     noise_size: int | None = None  # the size of the matrix that `noise` takes, if it is known
     noise_names: tuple[str, ...] | None = None  # of the entries of Q, if they have any
     stationary: tuple[int, ...] = ()  # the states that start from their stationary distribution
@@ -123,6 +138,10 @@ class BaseModel(Component):
 
     def _describe(self, shape: Shape) -> ModelSpec:
         raise NotImplementedError
+
+    def _given_sensors(self) -> Any:
+        """The argument that holds its sensors, if it has any."""
+        return getattr(self, "sensor", None)
 
     def with_errors(self, *errors: SensorError) -> Self:
         """A new model, whose sensors have these errors too: `Bias`, `Scale`, `Drift` or `Delay`."""

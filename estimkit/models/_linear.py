@@ -1,7 +1,7 @@
 """A model written as matrices."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from estimkit.models._base import (
 )
 from estimkit.models._errors import SensorError
 from estimkit.models._lowering.arguments import UserFunction
+from estimkit.models._lowering.sensors import are_sensors, with_sensors
 
 
 @dataclass(eq=False, repr=False)
@@ -32,7 +33,7 @@ class LinearModel(BaseModel):
     Parameters
     ----------
     F : array of shape (n_states, n_states), stack or callable
-    H : array of shape (n_channels, n_states), stack or callable
+    H : array of shape (n_channels, n_states), stack, callable, Sensor or list of Sensor
     B : array of shape (n_states, n_inputs), stack or callable, optional
     states : int or list of str, optional
         The names of the states.
@@ -66,7 +67,13 @@ class LinearModel(BaseModel):
     errors: Sequence[SensorError] = ()
     state_bounds: Mapping[Any, tuple[float | None, float | None]] | None = None
 
+    def _given_sensors(self) -> Any:
+        return self.H if are_sensors(self.H) else None
+
     def _describe(self, shape: Shape) -> ModelSpec:
+        if (sensors := self._given_sensors()) is not None:
+            unmeasured = replace(self, H=lambda: None)._describe(shape)
+            return with_sensors(unmeasured, "H", sensors, shape)
         F, H, B = (_as_matrices(name, getattr(self, name)) for name in "FHB")
         if self.states is not None:
             states = self.states

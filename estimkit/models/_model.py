@@ -8,6 +8,8 @@ from estimkit._data.calendar import Step
 from estimkit._data.checks import check_count
 from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_common, name_states
 from estimkit.models._errors import SensorError
+from estimkit.models._lowering.sensors import are_sensors, with_sensors
+from estimkit.models._sensors import Sensor
 
 
 @dataclass(eq=False, repr=False)
@@ -22,7 +24,7 @@ class Model(BaseModel):
     ----------
     f : callable
         The next state, or with `continuous=True` the state's derivative.
-    h : callable
+    h : callable, Sensor or list of Sensor
         The measurements that the state would give without noise.
     states : int or list of str
         The number of states, or their names.
@@ -73,7 +75,7 @@ class Model(BaseModel):
     """
 
     f: Callable[..., Any]
-    h: Callable[..., Any]
+    h: Callable[..., Any] | Sensor | Sequence[Sensor]
     states: int | Sequence[str]
     _: KW_ONLY
     params: Mapping[str, Any] | None = None
@@ -91,8 +93,13 @@ class Model(BaseModel):
     quaternion_measurements: Sequence[Sequence[str | int]] = ()
     state_bounds: Mapping[Any, tuple[float | None, float | None]] | None = None
 
+    def _given_sensors(self) -> Any:
+        return self.h if are_sensors(self.h) else None
+
     def _describe(self, shape: Shape) -> ModelSpec:
         functions = {name: getattr(self, name) for name in ("f", "h", "f_jacobian", "h_jacobian")}
+        if (sensors := self._given_sensors()) is not None:
+            del functions["h"]
         for name, function in functions.items():
             if not callable(function) and (function is not None or name in ("f", "h")):
                 raise ValueError(
@@ -103,9 +110,10 @@ class Model(BaseModel):
         substeps = None if self.substeps is None else check_count("substeps", self.substeps)
         if substeps not in (None, 1) and not self.continuous:
             raise ValueError(f"substeps={substeps} needs continuous=True.")
-        return ModelSpec(
+        spec = ModelSpec(
             **common,
             **functions,
             substeps=substeps,
             quaternion_measurements=self.quaternion_measurements,
         )
+        return spec if sensors is None else with_sensors(spec, "h", sensors, shape)

@@ -1,6 +1,5 @@
 """Ready-made motion models, exact for a step of any length."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -12,11 +11,11 @@ from estimkit._data.calendar import Step
 from estimkit._data.checks import check_choice, check_count
 from estimkit._data.limits import require_room
 from estimkit._data.types import Array
-from estimkit.models._base import BaseModel, ModelSpec, Shape
+from estimkit.models._base import BaseModel, ModelSpec, Shape, describe_common
 from estimkit.models._errors import SensorError
 from estimkit.models._linear import LinearModel
-from estimkit.models._model import Model
-from estimkit.models._sensors import PositionSensor, Sensor
+from estimkit.models._lowering.sensors import with_sensors
+from estimkit.models._sensors import BaseSensor, PositionSensor
 
 
 @dataclass(eq=False, repr=False)
@@ -33,6 +32,8 @@ class RandomWalk(BaseModel):
         As for `Model`.
     angle_states : list of str or int, default=()
         The channels that are angles in radians.
+    sensor : Sensor or list of them, optional
+        To measure the states otherwise. It needs `n_dims`.
 
     See Also
     --------
@@ -51,8 +52,14 @@ class RandomWalk(BaseModel):
     dt: Step | None = None
     angle_states: Sequence[str | int] = ()
     errors: Sequence[SensorError] = ()
+    sensor: BaseSensor | Sequence[BaseSensor] | None = None
 
     def _describe(self, shape: Shape) -> ModelSpec:
+        if self.sensor is not None:
+            if self.n_dims is None:
+                raise ValueError("Give RandomWalk its n_dims, which its sensor leaves open.")
+            walk = replace(self, sensor=None)._describe(Shape(None))
+            return with_sensors(replace(walk, angle_measurements=()), "sensor", self.sensor, shape)
         n = (shape.n_channels or 1) if self.n_dims is None else check_count("n_dims", self.n_dims)
         if shape.n_channels not in (None, n):
             raise ValueError(f"n_dims is {n}, but {shape.describe_channels()}.")
@@ -97,16 +104,6 @@ def _noise(kind: str | None, sources: list[tuple[int, int]]) -> Callable[..., Ar
     )
 
 
-def _sensors(sensor: Any) -> list[Sensor]:
-    listed = list(sensor) if isinstance(sensor, list | tuple) else [sensor or PositionSensor()]
-    if not listed or not all(isinstance(each, Sensor) for each in listed):
-        raise ValueError(
-            f"sensor must be a PositionSensor, a RadarSensor or a list of them, not {sensor!r}. "
-            "For a sensor of your own, write a Model."
-        )
-    return copy.deepcopy(listed)
-
-
 def _with_sensors(
     model: Any,
     shape: Shape,
@@ -116,25 +113,14 @@ def _with_sensors(
     **step: Any,
 ) -> ModelSpec:
     """A spec from the motion, given as F or as f, and the model's sensors."""
-    sensors = _sensors(model.sensor)
-    angles = [is_angle for sensor in sensors for is_angle in sensor._angles(n_dims)]
-    if shape.n_channels not in (None, len(angles)):
-        raise ValueError(
-            f"{type(model).__name__} in {n_dims} dimensions has {len(angles)} channels from its "
-            f"sensor, but {shape.describe_channels()}."
-        )
-
-    def h(x: Array) -> list[Any]:
-        return [z for s in sensors for z in s._measure(x[:n_dims], x[n_dims : 2 * n_dims])]
-
     noise = _noise(model.noise, sources)
-    spec = Model(
-        h, h, names, dt=model.dt, noise=noise, angle_measurements=np.flatnonzero(angles).tolist()
-    )._describe(shape)
-    changes = {"f": None, **step, "noise_size": noise and max(sources)[0] + 1}
-    if all(isinstance(sensor, PositionSensor) for sensor in sensors):
-        changes.update(h=None, H=np.vstack([np.eye(n_dims, len(names))] * len(sensors)))
-    return replace(spec, **changes)
+    spec = ModelSpec(
+        **describe_common(LinearModel(None, None, dt=model.dt, noise=noise), tuple(names)),
+        **step,
+        noise_size=noise and max(sources)[0] + 1,
+    )
+    sensors = PositionSensor() if model.sensor is None else model.sensor
+    return with_sensors(spec, "sensor", sensors, shape, n_dims)
 
 
 @dataclass(eq=False, repr=False)
@@ -142,7 +128,7 @@ class _Kinematic(BaseModel):
     n_dims: int | None = None
     _: KW_ONLY
     dt: Step | None = None
-    sensor: Sensor | Sequence[Sensor] | None = None
+    sensor: BaseSensor | Sequence[BaseSensor] | None = None
     noise: str | None = "continuous"
     errors: Sequence[SensorError] = ()
 
@@ -180,7 +166,7 @@ class ConstantVelocity(_Kinematic):
         The default is one dimension for each column of X, when positions are measured.
     dt : float, str or timedelta, optional
         The time between rows that have no time stamps. The default is 1.
-    sensor : PositionSensor, RadarSensor or a list of them, optional
+    sensor : Sensor, PositionSensor, RadarSensor or a list of them, optional
         The default measures the position. A list gives each sensor's channels in turn.
     noise : {"continuous", "piecewise", None}, default="continuous"
         What the filter's `Q` is. "continuous": the intensity of white acceleration, of shape
@@ -264,7 +250,7 @@ class CoordinatedTurn(BaseModel):
     """
 
     dt: Step | None = None
-    sensor: Sensor | Sequence[Sensor] | None = None
+    sensor: BaseSensor | Sequence[BaseSensor] | None = None
     noise: str | None = "continuous"
     errors: Sequence[SensorError] = ()
 

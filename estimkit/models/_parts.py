@@ -15,6 +15,8 @@ from estimkit._data.types import Array
 from estimkit.models._base import BaseModel, ModelSpec, Shape, check_errors
 from estimkit.models._errors import SensorError
 from estimkit.models._linear import LinearModel
+from estimkit.models._lowering.sensors import with_sensors
+from estimkit.models._sensors import Sensor
 
 _HARMONICS = 12  # the most that a season gets unasked
 Values = Mapping[str, Any]
@@ -38,6 +40,7 @@ class Block(NamedTuple):
 class Part(BaseModel):
     dt: Step | None = None
     errors: Sequence[SensorError] = ()
+    sensor: Sensor | Sequence[Sensor] | None = None
 
     hold = None  # a missing regressor is refused, not made up
 
@@ -64,6 +67,12 @@ class Part(BaseModel):
         return Sum([clone(part) for group in groups for part in group])
 
     def _describe(self, shape: Shape) -> ModelSpec:
+        if self.sensor is None:
+            return self._describe_sum(shape)
+        spec = self._describe_sum(shape._replace(n_channels=None))
+        return with_sensors(spec, "sensor", self.sensor, shape)
+
+    def _describe_sum(self, shape: Shape) -> ModelSpec:
         if shape.n_channels not in (None, 1):
             raise ValueError(
                 f"Time-series parts describe one channel, but {shape.describe_channels()}. Choose "
@@ -108,7 +117,11 @@ class Part(BaseModel):
 
 
 def _is_plain_sum(part: Any) -> bool:
-    return isinstance(part, Sum) and part.dt is None and not (part.params or part.errors)
+    return (
+        isinstance(part, Sum)
+        and part.dt is None
+        and not (part.params or part.errors or part.sensor)
+    )
 
 
 def _side_by_side(matrices: list[Any]) -> Array:
@@ -175,6 +188,8 @@ class Sum(Part):
         usual spacing of dates, such as a month or a working day; or 1 if the times are numbers.
     params : dict, optional
         The coefficients of the `ARMA` parts, as tuners set them.
+    sensor : Sensor or list of them, optional
+        To measure the states otherwise than by their sum.
 
     References
     ----------
@@ -202,8 +217,8 @@ class Sum(Part):
 
     def _own_blocks(self, shape: Shape, seconds: float | None, several: bool) -> list[Block]:
         every = self._parts()
-        if any(check_errors(each.errors) for each in every):
-            raise ValueError("Give the sensor's errors to the whole sum, not to one of its parts.")
+        if any(check_errors(each.errors) or each.sensor for each in every):
+            raise ValueError("Give sensors and errors to the whole sum, not to one of its parts.")
         kinds = [type(each) for each in every]
         return [
             block

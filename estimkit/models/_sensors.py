@@ -1,4 +1,4 @@
-"""Sensors for the ready-made motion models."""
+"""Sensors: the user's own, and those of the ready-made motion models."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -13,18 +13,109 @@ from estimkit._data.table import Table
 from estimkit._data.types import Array
 from estimkit.models._component import Component
 
+# The function or the matrix; the angles; the quaternions; and the channels' names, if any.
+Description = tuple[Any, Any, Any, tuple[str, ...] | None]
 
-class Sensor(Component):
+
+class BaseSensor(Component):
+    name: str | None = None
+
+    def _default_name(self) -> str:
+        return type(self).__name__.removesuffix("Sensor").lower()
+
+    def _describe(self, n_states: int, n_dims: int | None) -> Description:
+        raise NotImplementedError
+
+
+@dataclass(eq=False, repr=False)
+class Sensor(BaseSensor):
+    """One source of measurements, as a plain function with a name.
+
+    Give one, or a list, in place of a model's `h` or `H`, or as a ready-made model's `sensor`. A
+    row of X then has each sensor's channels in turn, with NaN where one does not report, and a
+    stream can update from one by name. The filter's `R` may be a dict by those names.
+
+    Parameters
+    ----------
+    h : callable or array of shape (n_channels, n_states)
+        What it would read without noise. A function is as a `Model`'s `h`.
+    name : str, optional
+        The default is the function's own.
+    channels : list of str, optional
+        The names of its columns, which a frame may then have in any order. Without them, it takes
+        the columns that are named after it, such as "gps" or "gps.x", or else goes by position.
+    angles : list of str or int, default=()
+        Its channels that are angles in radians.
+    quaternions : list of lists of four str or int, default=()
+        Its channels that make up each quaternion, scalar first.
+
+    See Also
+    --------
+    estimkit.merge_logs : Joins the sensors' logs into one table.
+
+    Examples
+    --------
+    >>> import estimkit as ek
+    >>> gps = ek.models.Sensor(lambda x: x[0], name="gps")
+    >>> wheel = ek.models.Sensor(lambda x: x[1], name="wheel")
+    >>> model = ek.models.ConstantVelocity(1, sensor=[gps, wheel])
+    >>> live = ek.KalmanFilter(model, Q=0.1, R={"gps": 4.0, "wheel": 0.01}).stream()
+    >>> live.update(10.0, sensor="gps", t=0.0)
+    >>> live.update(2.0, sensor="wheel", t=0.5)
+    >>> live.mean.round(1)
+    array([11.,  2.])
+    """
+
+    h: Any
+    name: str | None = None
+    _: KW_ONLY
+    channels: Sequence[str] | None = None
+    angles: Sequence[str | int] = ()
+    quaternions: Sequence[Sequence[str | int]] = ()
+
+    def _default_name(self) -> str:
+        name = getattr(self.h, "__name__", "")
+        return name if name.isidentifier() else "sensor"
+
+    def _describe(self, n_states: int, n_dims: int | None) -> Description:
+        names: Any = [self.channels] if isinstance(self.channels, str) else self.channels
+        if names is not None and (
+            np.ndim(names) != 1
+            or not all(isinstance(each, str) for each in names)
+            or not 0 < len(set(names)) == len(names)
+        ):
+            raise ValueError(f"channels must be a list of different names, not {names!r}.")
+        return self.h, self.angles, self.quaternions, None if names is None else tuple(names)
+
+
+class MotionSensor(BaseSensor):
+    """It reads a position and a velocity."""
+
+    def _describe(self, n_states: int, n_dims: int | None) -> Description:
+        if n_dims is None:
+            raise ValueError(
+                f"A {type(self).__name__} needs a ready-made motion model, which says where the "
+                "position is. For this model, write Sensor(h, name=...)."
+            )
+        angles = np.flatnonzero(self._angles(n_dims)).tolist()
+        return self._function(n_states, n_dims), angles, (), None
+
+    def _function(self, n_states: int, n_dims: int) -> Any:
+        raise NotImplementedError
+
     def _angles(self, n_dims: int) -> list[bool]:
         """Check the arguments, and say of each channel whether it is an angle."""
         raise NotImplementedError
 
-    def _measure(self, position: Array, velocity: Array) -> Sequence[Any]:
-        raise NotImplementedError
 
-
-class PositionSensor(Sensor):
+@dataclass(eq=False, repr=False, kw_only=True)
+class PositionSensor(MotionSensor):
     """Measures the position: one channel for each dimension.
+
+    Parameters
+    ----------
+    name : str, optional
+        As for `Sensor`. The default is "position".
 
     Examples
     --------
@@ -32,15 +123,17 @@ class PositionSensor(Sensor):
     >>> lidar_and_radar = ConstantVelocity(2, sensor=[PositionSensor(), RadarSensor()])
     """
 
+    name: str | None = None
+
     def _angles(self, n_dims: int) -> list[bool]:
         return [False] * n_dims
 
-    def _measure(self, position: Array, velocity: Array) -> Sequence[Any]:
-        return list(position)
+    def _function(self, n_states: int, n_dims: int) -> Any:
+        return np.eye(n_dims, n_states)
 
 
 @dataclass(eq=False, repr=False)
-class RadarSensor(Sensor):
+class RadarSensor(MotionSensor):
     """Measures range, bearing, elevation (in 3-D only) and range rate, in that order.
 
     The bearing is ``atan2(y, x)`` from the sensor, and the elevation is above the x-y plane.
@@ -58,6 +151,8 @@ class RadarSensor(Sensor):
         The range rate's Jacobian. The alternative of Bizup and Brown, "The over-extended Kalman
         filter - don't use it!", leaves out its terms in the position. Filters that use sigma
         points or particles take no Jacobian.
+    name : str, optional
+        As for `Sensor`. The default is "radar".
 
     See Also
     --------
@@ -75,6 +170,7 @@ class RadarSensor(Sensor):
     range_rate: bool = True
     cartesian: bool = False
     linearization: str = "usual"
+    name: str | None = None
 
     def _angles(self, n_dims: int) -> list[bool]:
         if n_dims not in (2, 3):
@@ -85,6 +181,9 @@ class RadarSensor(Sensor):
             raise ValueError('linearization="alternative" needs range_rate=True.')
         polar = not check_flag("cartesian", self.cartesian)
         return [False] + [polar] * (n_dims - 1) + [False] * self.range_rate
+
+    def _function(self, n_states: int, n_dims: int) -> Any:
+        return lambda x: self._measure(x[:n_dims], x[n_dims : 2 * n_dims])
 
     def _measure(self, position: Array, velocity: Array) -> Sequence[Any]:
         offset = position - _place(self.position, len(position))

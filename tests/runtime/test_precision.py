@@ -119,3 +119,27 @@ def test_nor_its_covariances():
     expected = KF(Q=1.0, R=R).filter(z).mean
     R[1, 0] = R[1, :, 0] = np.nan
     assert_allclose(KF(Q=1.0, R=R).filter(z).mean, expected)
+
+
+@pytest.mark.parametrize("history", [None, 3.0])
+def test_a_stream_changes_form(history):
+    plain, root = KF(RAMP, **EXTREME), KF(RAMP, **EXTREME, square_root=True)
+    for make in (lambda kf: kf, lambda kf: ek.MMAE([kf, kf])):
+        live = make(plain).stream(lag=3, history=history)
+        for k, z in enumerate(Z):
+            live.step(z)
+            live = pickle.loads(pickle.dumps(live)) if k == 9 else live
+        assert_allclose(live.std, root.filter(Z).std[-1], rtol=1e-5)
+        assert_allclose(live.lagged_cov, root.smooth(Z).cov[-4], rtol=1e-5)
+
+
+def test_a_streams_missing_reading_needs_no_variance():
+    live = KF(Q=1.0, R=np.reshape([1, np.nan, np.nan], (3, 1, 1)), x0=[0], P0=0.0).stream()
+    assert_allclose([live.step(1.0), live.step(None)], 0.5)
+    with pytest.raises(ValueError, match=r"R is NaN at row 2.*a measurement that is there"):
+        live.step(2.0)
+    for R in ([np.nan, 3.0], [[np.nan, np.nan], [np.nan, 3.0]]):
+        live = KF(Q=1.0, R=9.0, x0=[0, 0], P0=0.0).stream()
+        assert_allclose(live.step([None, 4.0], R=R), [0, 1])
+        with pytest.raises(ValueError, match="R contains NaN"):
+            live.step([1.0, 4.0], R=R)

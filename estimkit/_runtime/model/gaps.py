@@ -81,11 +81,11 @@ def whole_step(wiring: "Wiring", x: Array, value: Array) -> tuple[Routine, Array
     return step, J
 
 
-def warn_of_steps(lowered: LoweredModel, lengths: Array) -> None:
-    """If the model cannot follow steps of these lengths."""
+def warn_of_steps(lowered: LoweredModel, lengths: Array) -> bool:
+    """If the model cannot follow steps of these lengths; and says whether it did."""
     lengths, dt, message = lengths[lengths > 0], lowered.spec.dt, None
     if not len(lengths):
-        return
+        return False
     if lowered.gaps_matter and lengths.max() > MOST_STEPS * lowered.step:
         if not lowered.steps_repeat:
             message = (
@@ -108,6 +108,7 @@ def warn_of_steps(lowered: LoweredModel, lengths: Array) -> None:
             )
     if message:
         warnings.warn(message, stacklevel=callers_level())
+    return bool(message)
 
 
 def warn_of_coarse_steps() -> None:

@@ -28,8 +28,10 @@ from estimkit.filters._results.compute import estimate, filtered_means
 from estimkit.filters._results.estimates import Estimates
 from estimkit.filters._results.forecast import Forecast, look_ahead
 from estimkit.filters._stream.stream import Stream
-from estimkit.models._base import Shape
+from estimkit.models._base import BaseModel, PlacedSensor, Shape
 from estimkit.models._component import Component
+from estimkit.models._lowering.sensors import in_sensor_order, rearranges
+from estimkit.models._sensors import PositionSensor
 from estimkit.models._spaces import with_quaternions_read
 
 _PLANS: FingerprintCache[Plan] = FingerprintCache(32, lambda plan: plan.backend == "compiled")
@@ -148,9 +150,22 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         check_size(self, rows.n_channels, n_rows=rows.n_rows)
         return self._as_channels(rows)
 
+    def _layout(self, shape: Shape) -> tuple[tuple[PlacedSensor, ...], Any]:
+        """The model's sensors, and the entries of the quaternions that it measures."""
+        model = next((each for each in self._models() if each is not None), None)
+        if isinstance(model, BaseModel) and (given := model._given_sensors()) is not None:
+            alone = isinstance(given, PositionSensor)  # its size may be that of the data
+            spec = model._describe(shape if alone else shape._replace(n_channels=None))
+            return spec.sensors, spec.quaternion_measurements
+        return (), getattr(model, "quaternion_measurements", ())
+
     def _as_channels(self, rows: Rows) -> Rows:
         model = next((each for each in self._models() if each is not None), None)
-        return with_quaternions_read(rows, getattr(model, "quaternion_measurements", ()))
+        turns = getattr(model, "quaternion_measurements", ())
+        if isinstance(model, BaseModel) and rearranges(model._given_sensors(), rows):
+            sensors, turns = self._layout(shape_of(rows)._replace(seconds=rows.seconds))
+            rows = in_sensor_order(rows, sensors)
+        return with_quaternions_read(rows, turns)
 
     def _read(self, X: Any, u: Any = None, t: Any = None) -> Rows:
         shape = self._known_shape()
@@ -302,15 +317,16 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         steps = check_count("steps", steps)
         return look_ahead(self._problem(X, u, t), steps, u_future, t_future, self._n_jobs())
 
-    def stream(self, *, lag: int | None = None) -> Stream:
+    def stream(self, *, lag: int | None = None, history: Any = None) -> Stream:
         """A small stateful object for live data. The estimator stays unchanged.
 
-        With `lag`, it also smooths the state that many rows back.
+        With `lag`, it also smooths the state that many rows back. With `history`, a length of time
+        or a duration, it takes readings that arrive up to that much later than their time.
         """
         resume = self._continues()
         self._require_fit(resume)
         lag = None if lag is None else check_count("lag", lag, 0)
-        return Stream(copy.deepcopy(self), resume, lag)
+        return Stream(copy.deepcopy(self), resume, lag, history)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the states."""

@@ -20,6 +20,7 @@ from estimkit.filters._base.single import BaseFilter, as_shown
 from estimkit.filters._saving.format import Record, read_document, write_document
 from estimkit.models._base import ModelSpec, Shape, check_errors
 from estimkit.models._errors import Bias, Delay, Drift, Scale, SensorError
+from estimkit.models._lowering.sensors import columns_of, covariance_by_sensor
 from estimkit.models._motion import RandomWalk
 
 _ERRORS = {kind.__name__: kind for kind in (Bias, Scale, Drift, Delay)}
@@ -193,7 +194,7 @@ def _record_of(estimator: Any, shape: Shape) -> Record:
         "noise": _noise_kind(estimator, d),
         "noise_arguments": _noise_arguments(estimator, shape),
         "Q": _plain(Q if "Q" in learned else in_order("Q", estimator.Q, d.noise_names)),
-        "R": _plain(R if "R" in learned else estimator.R),
+        "R": _plain(R if "R" in learned else covariance_by_sensor(estimator.R, d.sensors)),
         "x0": _plain(estimator.x0),
         "P0": spelled(estimator.P0) if words_in(estimator.P0) else _plain(estimator.P0),
         "params": d.params.as_dict(d.params.values),
@@ -233,8 +234,12 @@ def _check_columns(estimator: Any, shape: Shape) -> None:
     named = estimator._roles().measurements
     if named is None or shape.channel_names is None:
         return
+    sensors = estimator._layout(shape)[0]
     named = np.array(named, dtype=object).ravel().tolist()
-    if all(isinstance(name, str) for name in named) and tuple(named) != shape.channel_names:
+    if (
+        all(isinstance(name, str) for name in named)
+        and (columns_of(sensors, named) or tuple(named)) != shape.channel_names
+    ):
         raise ValueError(f"The filter's measurements are {listing(named)}, in that order.")
 
 

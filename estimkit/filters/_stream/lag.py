@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.engine import Engine, Plan
+from estimkit._runtime.precision import lost_precision, with_factors
 from estimkit._runtime.wiring import Steps
 
 Row = dict[str, Array]
@@ -16,12 +18,22 @@ def remember(engine: Engine) -> Row:
     return {"now": engine.clock.now.copy(), **{n: engine.outputs[n].copy() for n in names}}
 
 
-def smooth_back(plan: Plan, settings: Any, history: list[Row], n_rows: int) -> Row:
+def smooth_back(plan: Plan, settings: Any, history: list[Row], n_rows: int, sturdy: bool) -> Row:
     """The smoothed state at the first remembered row, found on an engine of its own."""
-    with plan.borrow() as engine:
+    try:
+        return _smooth_back(plan, settings, history, n_rows, sturdy)
+    except FilterError as error:
+        if sturdy or not lost_precision(error):
+            raise
+    return _smooth_back(plan, settings, history, n_rows, True)
+
+
+def _smooth_back(plan: Plan, settings: Any, history: list[Row], n_rows: int, sturdy: bool) -> Row:
+    with plan.borrow(sturdy) as engine:
         backward = engine.backward()
 
         def recall(row: Row, names: tuple[str, ...]) -> None:
+            row = with_factors(row, names)
             for name in names:
                 engine.outputs[name][...] = row[name]
 

@@ -1,35 +1,59 @@
 """Filtering live data, one row at a time, through the same routines as a batch."""
 
-from collections import deque
+import copy
+import datetime
 from typing import Any
 
 import numpy as np
 
-from estimkit._compiler.native.struct import PROTOTYPE
-from estimkit._data.checks import as_finite, check_number
+from estimkit._data.checks import as_finite
+from estimkit._data.covariance import as_covariance_array
+from estimkit._data.labelled import by_name, labels_of
 from estimkit._data.rows import Rows
-from estimkit._data.table import Table
 from estimkit._data.types import Array
-from estimkit._kernels.sweep import DT, INPUTS, T
-from estimkit._runtime.engine import Clock, Engine
-from estimkit._runtime.guard import StreamGuard
-from estimkit._runtime.model.gaps import warn_of_coarse_steps
-from estimkit._runtime.problem import Problem
-from estimkit._runtime.wiring import Steps
+from estimkit._kernels.sweep import DT, T
+from estimkit._runtime.engine import Engine
+from estimkit.filters._stream.cursor import Cursor
+from estimkit.filters._stream.history import History, Reading, is_same_time
 from estimkit.filters._stream.lag import remember, smooth_back
+from estimkit.filters._stream.placing import place
+from estimkit.filters._stream.reader import Columns, Times, as_record
 from estimkit.models._base import Shape
+from estimkit.models._lowering.sensors import covariance_by_sensor, sensor_covariance
+
+Prediction = tuple[Array | None, float | None, float | None]  # u, dt and t
+_CAREFUL_ROWS = 64  # at the start, where a wide prior may call for a step to be made again
+_STORED = ("_estimator", "_resume", "_lag", "_shape", "_settings", "_row", "_predicted")
+# Older pickles lack these.
+_ADDED = ("_sturdy", "_span", "_recent", "_stamp")
 
 
-class Stream:
+def _without_idle_blanks(R: Any, z: Array) -> Any:
+    """A missing measurement needs no variance."""
+    missing = np.isnan(z)
+    if not missing.any() or np.shape(R) not in ((), z.shape, z.shape * 2):
+        return R
+    given = np.array(R, dtype=float)
+    if given.ndim < 2:
+        return np.where(np.isnan(given) & missing, 1.0, given)
+    idle = missing & np.isnan(given).any(axis=0, where=missing[:, None] | missing)
+    return np.where(idle[:, None] | idle, np.eye(len(z)), given)
+
+
+class Stream(Cursor):
     """A filter's state between live measurements. Get one from a filter's `stream()`.
 
-    Call `predict` and then `update` for each row. Two `predict` calls in a row pass over a row
-    with no measurement. An `update` with no `predict` before it is a second row at the same time.
+    Call `predict` and then `update` for each row, or `step` for both. Two `predict` calls in a row
+    pass over a row with no measurement. An `update` with no `predict` before it, and no time, is a
+    second row at the same time.
+
+    Measurements and inputs may be arrays, dicts, series or frames of one row, and are matched by
+    name. Times may be numbers, dates or durations.
 
     Attributes
     ----------
     mean, std, cov : arrays
-        The state after the last call. They are copies.
+        The state after the last call. They are copies; assign to `mean` or `cov` to set it.
     log_likelihood : float
         The total so far.
     innovation, innovation_cov, outlier, probabilities
@@ -47,252 +71,327 @@ class Stream:
     array([2.])
     """
 
-    _has_warned = False
-    _guard: Any = None
-    _watches = False  # whether the model has functions of the user's
+    _span: float | None = None  # of the history
+    _recent: History | None = None
+    _stamp: float | None = None  # the last time that was given as such
+    _steps_alone = False  # whether a prediction with no arguments needs nothing but the kernel
+    _plain_shape: tuple[int, ...] | None = None  # of a z whose update needs nothing but the kernel
 
-    def __init__(self, estimator: Any, resume: bool, lag: int | None) -> None:
-        self._estimator = estimator
-        self._resume = resume
-        self._lag = lag
-        self._shape: Shape | None = getattr(estimator, "_shape_", None)
-        self._settings: Any = None
-        self._row = 0  # rows finished
-        self._predicted = False
-        self._waiting: list[tuple[Any, Any, Any]] = []  # predictions before the start is known
-        self._history: deque[dict[str, Array]] = deque(maxlen=(lag or 0) + 1)
-        self.log_likelihood = 0.0
-        self._engine: Engine | None = None
-        self._routine = False  # whether a call with no arguments needs nothing but the kernel
+    def __init__(self, estimator: Any, resume: bool, lag: int | None, history: Any = None) -> None:
         if resume and len(estimator._end_.now) > 1:
             raise ValueError('A stream is one series, but start="fitted" and fit saw several.')
+        super().__init__(estimator, resume, lag)
+        self._waiting: list[Prediction] = []  # before the start is known
+        self._columns, self._times = Columns(estimator), Times(estimator, resume)
+        self._span = None if history is None else self._times.length("history", history)
 
-    def predict(self, u: Any = None, dt: float | None = None, *, t: float | None = None) -> None:
-        """Move to the next row, which has inputs `u` and is `dt` later, or at the time `t`."""
-        if self._watches and self._guard.is_stale(self._engine):
-            self._restore(self._save())
-        if self._routine and u is None and dt is None and t is None and not self._predicted:
-            now = self._now
-            now[T] += self._step
-            now[DT] = self._step
+    def predict(self, u: Any = None, dt: Any = None, *, t: Any = None) -> None:
+        """Move to the next row, which has inputs `u` and is `dt` later, or at the time `t`.
+
+        An input that is NaN, or that a dict leaves out, is held. With a history, `t` may be
+        earlier than the present.
+        """
+        if self._steps_alone and u is None and dt is None and t is None and not self._predicted:
+            clock = self._clock
+            clock[DT] = step = self._step
+            clock[T] += step
+            if (status := self._predict()) or self._coarse[0]:
+                self._review_prediction(status)
+            self._predicted = True
         else:
-            if dt is not None and t is not None:
-                raise ValueError("Give dt or t, not both.")
-            dt = dt if dt is None else check_number("dt", dt, 0)
-            t = t if t is None else check_number("t", t)
-            u = u if u is None else as_finite("u", u).ravel()
-            if self._engine is None:
-                self._waiting.append((u, dt, t))
-                return
-            if self._predicted:
-                self.update(None)
-            self._advance_clock(u, dt, t)
-        if status := self._predict(self._predict_on):
-            in_gap = self._plan.dt is not None and self._now[DT] >= 1.5 * self._step
-            if not self._fell_back() or in_gap or (status := self._predict(self._predict_on)):
-                raise self._failure(status)
-        self._predicted = True
-        if self._coarse[0] and not self._has_warned:
-            self._has_warned = True
-            warn_of_coarse_steps()
+            self._new_row(*self._read_prediction(u, dt, t), None)
 
-    def update(self, z: Any, *, u: Any = None, R: Any = None) -> None:
+    def update(
+        self, z: Any, *, u: Any = None, R: Any = None, t: Any = None, sensor: Any = None
+    ) -> None:
         """Take in a row of measurements; NaN or None where missing.
 
-        `R` replaces the filter's for this row. `u` replaces the inputs that `h` sees.
+        Parameters
+        ----------
+        z : array, dict or series
+            A dict has any of the channels, or of the sensors, by name.
+        u : array, dict or series, optional
+            It replaces the inputs that `h` sees. With `t`, it is the inputs at that time, which
+            are otherwise held.
+        R : covariance, optional
+            It replaces the filter's for this row. With `sensor`, it is that sensor's alone.
+        t : number, date or duration, optional
+            The time of the reading. The stream first predicts to a later one. An earlier one
+            needs `stream(history=...)`; the stream then stays at its present, with the state that
+            the readings would have given in order.
+        sensor : str, optional
+            The name of the one sensor whose reading `z` is.
         """
-        if not (
+        if (
             self._predicted
             and type(z) is np.ndarray
-            and z.shape == self._z_shape
+            and z.shape == self._plain_shape
             and z.dtype.kind == "f"
+            and u is R is t is sensor is None
         ):
-            if (z := self._prepare_update(z, u)) is None:
-                return
-        if self._watches and self._guard.is_stale(self._engine):
-            self._restore(self._save())
-        self._z[:] = z
-        if u is not None:
-            self._set_inputs(as_finite("u", u).ravel())
-        if R is None:
-            status = self._update(self._update_on)
+            self._z[...] = z
+            if status := self._update():
+                self._review_update(status)
+            self.log_likelihood += self._row_log_likelihood[0]
+            self._predicted = False
+            self._row += 1
         else:
-            restore = self._started().override_R(R)
-            status = self._update(self._update_on)
-            restore()
-        if status:
-            if np.isinf(self._z).any():
-                raise ValueError("z is infinite. Mark a missing measurement with NaN.")
-            if self._fell_back():
-                return self.update(z, u=u, R=R)
-            raise self._failure(status)
-        self.log_likelihood += self._row_log_likelihood[0]
-        self._predicted = False
-        self._row += 1
-        if self._lag is not None:
-            self._history.append(remember(self._started()))
+            self._take(z, u, None, t, R, sensor, False)
 
-    def _prepare_update(self, z: Any, u: Any) -> Array | None:
-        if z is not None:
-            table = Table("z", [z] if np.ndim(z) == 0 else z)
-            names = self._shape and (self._shape.column_names or self._shape.channel_names)
-            if names and table.index is not None and set(table.index) == set(names):
-                table = Table("z", z[list(names)])
-            row = Rows.of(table.numbers().reshape(1, -1))
-            row.channel_names = names if names and len(names) == row.n_channels else None
-            z = self._estimator._as_channels(row).z[0]
-        if self._engine is None:
-            if not self._waiting:
-                self.predict(u, dt=0.0)
-            if (z is not None and not np.isnan(z).all()) or (
-                self._resume or not self._estimator._plan(self._guess_shape(z)).starts_from_data()
-            ):
-                self._start(z)
-            else:
-                return None  # the row passes, and the stream still waits for a measurement
+    def step(
+        self,
+        z: Any,
+        u: Any = None,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        R: Any = None,
+        sensor: Any = None,
+    ) -> Array | None:
+        """`predict` and then `update`, with their arguments. It gives the new `mean`.
+
+        `z` may be a whole row of a log, with the columns that the filter's `inputs` and `time`
+        name, or with its date as its name. The result is None until the stream has a state.
+        """
+        if (
+            self._steps_alone
+            and type(z) is np.ndarray
+            and z.shape == self._plain_shape
+            and z.dtype.kind == "f"
+            and u is dt is t is R is sensor is None
+            and not self._predicted
+        ):
+            clock = self._clock
+            clock[DT] = step = self._step
+            clock[T] += step
+            self._z[...] = z
+            if (status := self._predict()) or self._coarse[0]:
+                self._review_prediction(status)
+            if status := self._update():
+                self._predicted = True
+                self._review_update(status)
+            self.log_likelihood += self._row_log_likelihood[0]
+            self._predicted = False
+            self._row += 1
+        else:
+            self._take(z, u, dt, t, R, sensor, True)
+            if self._engine is None:
+                return None
+        return self._means[0].copy() if self._means and not self._predicted else self.mean
+
+    def _read_prediction(self, u: Any, dt: Any, t: Any) -> Prediction:
+        if dt is not None and t is not None:
+            raise ValueError("Give dt or t, not both.")
+        return (
+            None if u is None else self._columns.read_inputs(u),
+            None if dt is None else self._times.length("dt", dt),
+            None if t is None else self._times.time(t),
+        )
+
+    def _take(self, z: Any, u: Any, dt: Any, t: Any, R: Any, sensor: Any, moves: bool) -> None:
+        """An update, after a prediction if it `moves` or needs one."""
+        if type(z) is not np.ndarray:
+            own_u, own_t = self._columns.carried(z := as_record(z))
+            name = getattr(z, "name", None)
+            if moves and own_t is None and isinstance(name, datetime.date | datetime.timedelta):
+                own_t = name
+            u, t = own_u if u is None else u, own_t if t is None and dt is None else t
+        u, dt, t = row = self._read_prediction(u, dt, t)
+        if not (moves or t is not None or self._waiting):
+            row = u, 0.0, None
+        if self._columns.sensors is None:
+            self._columns.lay_out(self._guess_shape(None, row))
+            self._choose_path()
+        z = None if z is None else self._columns.read(z, sensor)
+        if self._engine is None and not self._starts_at(z, row):
+            if moves or t is not None or not self._waiting:
+                self._new_row(u, dt if moves or t is not None else 0.0, t, None)
+            return
         if z is None:
-            z = np.full(self._z_shape, np.nan)
-        if z.shape != self._z_shape:
-            raise ValueError(
-                f"z has {len(z)} values, but the filter has {self._z_shape[0]} channels."
-            )
-        if not self._predicted:
-            held = self._now[INPUTS : INPUTS + self._n_inputs].copy() if self._n_inputs else None
-            self.predict(held if u is None else u, dt=0.0)
-        return z
+            z = np.full(len(self._z), np.nan)
+        if len(z) != len(self._z):
+            raise ValueError(f"z has {len(z)} values, but the filter has {len(self._z)} channels.")
+        R = None if R is None else self._read_R(R, sensor, z)
+        recent, is_now = self._recent, t is not None and self._is_present(t)
+        if t is None and not moves and recent and recent.open is not None:
+            recent.measure(self, Reading(z, self._checked(u, False), R))
+        elif self._predicted and (is_now or (t is None and not moves)):
+            if recent:
+                recent.open = None
+                recent.measure(self, Reading(z, self._checked(u, False), R))
+            else:
+                self._measure(z, self._checked(u, False), R)
+        else:
+            if u is None and self._n_inputs and (t is not None or not moves):
+                u = np.full(self._n_inputs, np.nan)
+            self._new_row(u, dt if moves or t is not None else 0.0, t, Reading(z, None, R))
+        if recent and recent.is_spent:
+            self._recent = None
+        if recent or self._row <= _CAREFUL_ROWS:
+            self._choose_path()
 
-    def _guess_shape(self, z: Array | None) -> Shape:
-        stamped = any(dt is not None or t is not None for _, dt, t in self._waiting)
-        if self._shape is not None:
-            return self._shape._replace(stamped=self._shape.stamped or stamped)
-        n_inputs = max((len(u) for u, _, _ in self._waiting if u is not None), default=0)
-        return Shape(None if z is None else len(z), n_inputs, stamped)
-
-    def _start(self, z: Array | None) -> None:
-        """Build the engine, now that the sizes and the first state can be known."""
-        plan = self._estimator._plan(self._guess_shape(z))
-        shape = plan.shape
-        if z is None and plan.starts_from_data() and not self._resume:
-            raise AttributeError("With x0=None a stream has no state until its first update.")
-        if z is not None and (len(z) != shape.n_channels or np.isinf(z).any()):
-            raise ValueError(f"z must be {shape.n_channels} finite values or NaN, not {z}.")
-        u = next((u for u, _, _ in self._waiting if u is not None), np.zeros(shape.n_inputs))
-        gap = next((dt for _, dt, _ in self._waiting if dt), 1.0)
-        head = np.tile(np.full(shape.n_channels, np.nan) if z is None else z, (2, 1))
-        rows = Rows.of(head, np.tile(u, (2, 1)), np.array([0.0, gap]) if shape.stamped else None)
-        self._settings = Problem(plan, rows, live=True).settings
-        self._shape = shape
-        engine = self._connect()
-        end = self._estimator._end_ if self._resume else None
-        initial = engine.initial(self._settings) if end is None else end.state
-        for name, buffer in engine.state.items():
-            buffer[...] = initial[name][0]
-        if end is not None:
-            self._now[:] = end.now[0]
-        elif engine.begin is not None:
-            engine.begin()
-        self._choose_path()
-        waiting, self._waiting = self._waiting, []
-        for u, dt, t in waiting:
-            self.predict(u, dt, t=t)
-
-    def _connect(self) -> Engine:
-        assert self._shape is not None
-        self._guard = self._guard or StreamGuard(self._estimator)
-        self._plan = plan = self._guard.plan(self._shape)
-        engine = plan.build(Clock.of(self._shape))
-        if self._lag is not None:
-            plan.check_live_smoothing()
-            engine.backward()
-        self._now, self._z, coarse = engine.clock
-        self._coarse = coarse.data
-        self._z_shape, self._n_inputs = self._z.shape, self._shape.n_inputs
-        self._step = self._loaded_step = plan.dt or 1.0
-        self._predict, self._predict_on = (
-            PROTOTYPE(engine.predict.code.address),
-            engine.predict.struct.address,
+    def _read_R(self, R: Any, sensor: Any, z: Array) -> Any:
+        """A copy, for the whole row."""
+        if sensor is None:
+            R = covariance_by_sensor(R, list((self._columns.sensors or {}).values()))
+            return as_finite("R", _without_idle_blanks(R, z))
+        placed, usual = self._columns.sensor(sensor), getattr(self._settings, "R", None)
+        is_known = isinstance(usual, np.ndarray) and usual.shape == (len(self._z),) * 2
+        whole = np.diag(usual.diagonal()) if is_known else np.eye(len(self._z))  # type: ignore[union-attr]
+        whole[placed.dims, placed.dims] = sensor_covariance(
+            "R", _without_idle_blanks(R, z[placed.dims]), placed
         )
-        self._update, self._update_on = (
-            PROTOTYPE(engine.update.code.address),
-            engine.update.struct.address,
-        )
-        self._row_log_likelihood = engine.outputs["row_log_likelihood"].reshape(1).data
-        self._load(engine, 0 if plan.has_stacks else self._row, self._step)
-        self._engine, self._watches = engine, self._guard.is_needed
-        plan.warn_of_fallback()
-        return engine
+        return whole
 
-    def _load(self, engine: Engine, row: int, dt: float) -> None:
-        engine.load(self._settings, Steps(row, lambda: np.array([dt])))
-        self._loaded_step = dt
-
-    def _has_past(self) -> bool:
-        return self._row > 0 or self._predicted or self._resume
-
-    def _needs_dt(self) -> bool:
-        fitted_on = getattr(self._estimator, "_shape_", None)
-        return self._plan.dt is None and fitted_on is not None and fitted_on.stamped
-
-    def _choose_path(self, has_past: bool = False) -> None:
-        plan = self._plan
-        plain = not (self._n_inputs or plan.has_stacks or self._needs_dt())
-        self._routine = plain and self._loaded_step == self._step and (has_past or self._has_past())
-
-    def _set_inputs(self, u: Array | None) -> None:
-        if (0 if u is None else len(u)) != self._n_inputs:
+    def _checked(self, u: Array | None, required: bool) -> Array | None:
+        if (0 if u is None else len(u)) != self._n_inputs and (required or u is not None):
             raise ValueError(f"u must have {self._n_inputs} values, one for each input, not {u!r}.")
-        self._now[INPUTS : INPUTS + self._n_inputs] = u
+        return u
 
-    def _advance_clock(self, u: Array | None, dt: float | None, t: float | None) -> None:
-        assert self._shape is not None
-        if not self._shape.stamped and (t is not None or (dt and dt != self._plan.dt)):
-            saved = self._save()
-            self._shape = self._shape._replace(stamped=True)
-            self._restore(saved)
-        now, p, past = self._now, self._n_inputs, self._has_past()
-        if t is not None:
-            dt = t - now[T] if past else self._plan.dt or 0.0
-            if dt < 0:
-                raise ValueError(f"Time runs backwards: t={t:g} comes after t={now[T]:g}.")
-        elif dt is None:
-            if self._needs_dt():
+    def _is_present(self, t: float) -> bool:
+        present = self._clock[T]
+        step = 0.0 if present == self._stamp else self._clock[DT]
+        return is_same_time(t, present, step) and self._has_past()
+
+    def _new_row(
+        self, u: Array | None, dt: float | None, t: float | None, reading: Reading | None
+    ) -> None:
+        if self._engine is None:
+            self._waiting.append((u, dt, t))
+            self._times.fix()
+            return
+        u, recent, present = self._checked(u, True), self._recent, self._clock[T]
+        if t is not None and self._is_present(t):
+            dt, t = 0.0, None
+        if t is not None and t < present and self._has_past():
+            if recent is None or recent.span is None:
                 raise ValueError(
-                    "fit was given time stamps and the model has no dt, so give dt or t."
+                    f"Time runs backwards: t={t:g} comes after t={present:g}. For readings that "
+                    "arrive late, use stream(history=...)."
                 )
-            dt = self._step
-        before = now[INPUTS : INPUTS + p].copy()
-        if p or u is not None:
-            self._set_inputs(u)
-            now[INPUTS + p :] = before if past else u
-        now[T] = t if t is not None else now[T] + dt if past else 0.0
-        now[DT] = dt
-        if self._plan.has_stacks or (dt != self._loaded_step and self._plan.steps_matter()):
-            self._load(self._started(), self._row, dt)
-        self._choose_path(has_past=True)
+            recent.insert(self, u, t, reading)
+            return
+        if recent:
+            recent.add(self, u, dt, t, reading)
+        else:
+            self._move(u if u is None else self._held(u), dt, t)
+            if reading:
+                self._measure(*reading)
+        self._stamp = self._stamp if t is None else t
+        self._times.fix()
 
-    def _fell_back(self) -> bool:
-        """After a failure: whether the compiled code was at fault, and Python can try instead."""
-        engine = self._started()
-        if not self._watches or self._guard.agrees(engine) or not engine.can_retry:
-            return False
-        self._restore(self._save())
-        self._load(self._started(), self._row, self._now[DT])
-        self._choose_path()
+    def _guess_shape(self, z: Array | None, *more: Prediction) -> Shape:
+        rows = (*self._waiting, *more)
+        stamped = any(dt is not None or t is not None for _, dt, t in rows)
+        if self._shape is not None:
+            shape = self._shape._replace(stamped=self._shape.stamped or stamped)
+        else:
+            n_inputs = max((len(u) for u, _, _ in rows if u is not None), default=0)
+            shape = self._columns.named(Shape(None if z is None else len(z), n_inputs, stamped))
+        return shape._replace(seconds=shape.seconds or self._times.seconds)
+
+    def _starts_at(self, z: Array | None, row: Prediction) -> bool:
+        """Start, unless that needs a measurement and this is none."""
+        if (z is None or np.isnan(z).all()) and not self._resume:
+            if self._estimator._plan(self._guess_shape(z, row)).starts_from_data():
+                return False
+        self._start(z, row)
         return True
 
-    def _failure(self, status: int) -> BaseException:
-        return self._started().failure(status, f"row {self._row} of the stream")
+    def _start(self, z: Array | None, *more: Prediction, anyway: bool = False) -> None:
+        """Build the engine, now that the sizes and the first state can be known."""
+        plan = self._estimator._plan(self._guess_shape(z, *more))
+        shape, from_data = plan.shape, plan.starts_from_data() and not self._resume
+        if z is None and from_data and not anyway:
+            raise AttributeError("With x0=None a stream has no state until its first update.")
+        if z is not None and len(z) != shape.n_channels:
+            raise ValueError(f"z must be {shape.n_channels} finite values or NaN, not {z}.")
+        rows = (*self._waiting, *more)
+        u = next((u for u, _, _ in rows if u is not None), np.zeros(shape.n_inputs))
+        times = np.array([0.0, next((dt for _, dt, _ in rows if dt), 1.0)])
+        z = np.full(shape.n_channels, np.nan) if z is None else z
+        head = (np.tile(z, (2, 1)), np.tile(np.nan_to_num(u), (2, 1)))
+        self._begin(plan, Rows.of(*head, times if shape.stamped else None))
+        may_move = from_data and not anyway and (self._span is not None or np.isnan(z).any())
+        if self._span is not None or may_move:
+            self._recent = History(
+                self._span, self._estimator._hold(), len(z) if may_move else None
+            )
+        waiting, self._waiting = self._waiting, []
+        for row in waiting:
+            self._new_row(*row, None)
+        self._choose_path()
+
+    def _choose_path(self) -> None:
+        if self._engine is None:
+            return
+        direct = self._recent is None and not self._watches
+        plain = not (self._n_inputs or self._plan.has_stacks or self._needs_dt())
+        self._steps_alone = (
+            direct and plain and self._loaded_step == self._step and self._row >= _CAREFUL_ROWS
+        )
+        is_plain = direct and self._lag is None and self._columns.is_plain
+        is_plain &= not self._plan.has_stacks and self._row >= _CAREFUL_ROWS
+        self._plain_shape = self._z.shape if is_plain else None
 
     def _started(self) -> Engine:
         if self._engine is None:
             self._start(None)
-        assert self._engine is not None
-        return self._engine
+        return self._connected
+
+    def _set(self, name: str, value: Any) -> None:
+        estimator, argument = self._estimator, {"mean": "x0", "cov": "P0"}[name]
+        value = as_record(value) if name == "mean" else value
+        is_labelled = labels_of(value) or hasattr(value, "columns")
+        if self._engine is None:
+            is_early = not (self._waiting or self._resume) and hasattr(estimator, argument)
+            if is_early and not is_labelled:
+                self._set_start(argument, as_finite(name, value))
+                return
+            self._start(None, anyway=True)
+        plan, space = self._plan, self._plan.state_space
+        names, n = plan.state_names, space.n_dims - len(plan.hidden_names)
+        mean, cov = self.mean, None
+        if name == "cov":
+            given = by_name("cov", value, [names[i] for i in space.entries[:n]])
+            cov = as_covariance_array("cov", given, n, f"the state's covariance has {n} rows")
+            if cov.ndim > 2:
+                raise ValueError("cov must be one matrix, not a stack.")
+        else:
+            if labels_of(value) and set(labels_of(value) or ()) <= set(names):
+                value = dict(zip(names, mean, strict=True)) | dict(value)
+            mean = as_finite("mean", by_name("mean", value, names)).ravel()
+            if len(mean) != len(names):
+                raise ValueError(f"mean has {len(mean)} values, but there are {len(names)} states.")
+            whole = np.append(mean, np.zeros(len(plan.hidden_names)))
+            if not whole[space.turns].any(axis=1).all() or (space.clip(whole) != whole).any():
+                raise ValueError("mean is outside the state_bounds, or has a quaternion of zeros.")
+            mean = space.normalize(whole)[: len(names)]
+        place(plan, self._engine, "predicted_" * self._predicted, mean, cov)
+        self._history.clear()
+        if self._lag is not None and self._row and not self._predicted:
+            self._history.append(remember(self._connected))
+        if self._recent:
+            self._recent.forget()
+        self._reset()
+
+    def _set_start(self, argument: str, value: Array) -> None:
+        """On the stream's own copy of the filter. It is checked now, if the sizes are known."""
+        before = getattr(self._estimator, argument)
+        setattr(self._estimator, argument, value)
+        if self._shape is not None:
+            try:
+                self._estimator._plan(self._shape)
+            except ValueError:
+                setattr(self._estimator, argument, before)
+                raise
 
     def _output(self, name: str) -> Array:
         outputs = self._started().outputs
         if name not in outputs:
             raise AttributeError(f"This stream has no {name!r}.")
+        if self._recent and name in self._recent.shown:
+            return self._recent.shown[name].copy()
         values = self._plan.live_output(self._started(), name)
         if (infinite := self._plan.infinite_parts.get(name)) is not None:
             values[outputs[infinite] != 0] = np.copysign(np.inf, outputs[infinite])[
@@ -306,11 +405,19 @@ class Stream:
 
     @property
     def mean(self) -> Array:
-        return self._of_state("mean")
+        return self._means[self._predicted].copy() if self._means else self._of_state("mean")
+
+    @mean.setter
+    def mean(self, value: Any) -> None:
+        self._set("mean", value)
 
     @property
     def cov(self) -> Array:
         return self._of_state("cov")
+
+    @cov.setter
+    def cov(self, value: Any) -> None:
+        self._set("cov", value)
 
     @property
     def std(self) -> Array:
@@ -363,35 +470,27 @@ class Stream:
     def _smooth_back(self) -> dict[str, Array]:
         if self._lag is None or not self._history:
             raise AttributeError("A lagged estimate needs stream(lag=...), and one update.")
-        return smooth_back(self._plan, self._settings, list(self._history), self._row)
-
-    def _buffers(self, engine: Engine) -> dict[str, Array]:
-        shown = {
-            name: engine.outputs[name] for name in self._plan.live_outputs if name in engine.outputs
-        }
-        return {**shown, **engine.state, **engine.pending, "now": engine.clock.now}
-
-    def _save(self) -> dict[str, Array]:
-        return {name: buffer.copy() for name, buffer in self._buffers(self._started()).items()}
-
-    def _restore(self, saved: dict[str, Array]) -> None:
-        engine = self._connect()
-        if self._predicted:
-            self._load(engine, self._row, saved["now"][DT])
-        for name, buffer in self._buffers(engine).items():
-            buffer[...] = saved.get(name, 0)  # a buffer may be newer than the pickle
-        self._choose_path()
+        return smooth_back(self._plan, self._settings, list(self._history), self._row, self._sturdy)
 
     def __getstate__(self) -> dict[str, Any]:
         """Numbers only: the machine code is made again by whoever loads it."""
-        names = ("_estimator", "_resume", "_lag", "_shape", "_settings", "_row", "_predicted")
-        state = {name: getattr(self, name) for name in (*names, "log_likelihood")}
+        state = {name: getattr(self, name) for name in (*_STORED, "log_likelihood")}
+        state.update({name: copy.copy(getattr(self, name)) for name in _ADDED})
         state.update(_waiting=list(self._waiting), _history=self._history.copy())
+        state.update(
+            names=(self._columns.columns, self._columns.inputs), times=self._times.remembered()
+        )
         return {**state, "saved": None if self._engine is None else self._save()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        saved = state.pop("saved")
-        self.__dict__.update(state, _engine=None, _routine=False)
+        saved, names, times = (state.pop(name, None) for name in ("saved", "names", "times"))
+        self.__dict__.update(state)
+        self._columns, self._times = Columns(self._estimator), Times(self._estimator, self._resume)
+        if names is not None:
+            self._columns.columns, self._columns.inputs = names
+            vars(self._times).update(times)
+        elif self._row or self._predicted or self._waiting:
+            self._times.fix()
         if saved is not None:
             self._restore(saved)
 

@@ -68,6 +68,11 @@ class UserFunction:
         ]
         self._given = [name for name in self.names if name not in params.places]
 
+    @property
+    def parts(self) -> list["UserFunction"]:
+        """Those that each hold one function of the user's."""
+        return [self]
+
     def __call__(self, leading: tuple[Any, ...], values: dict[str, Any], params: Array) -> Array:
         """The result as an array. `values` holds u, t, dt and whatever else may be named."""
         if params.dtype != object:

@@ -17,7 +17,8 @@ from estimkit._kernels.time.window import LEFT, UNTOLD
 from estimkit.models._base import ModelSpec, Shape
 from estimkit.models._lowering.arguments import UserFunction, as_shape
 from estimkit.models._lowering.curves import N_COEFFICIENTS, bulge
-from estimkit.models._lowering.inner_noise import names_noise, noise_size
+from estimkit.models._lowering.inner_noise import names_noise, noise_size, require_constant
+from estimkit.models._lowering.sensors import JoinedFunction
 from estimkit.models._spaces import quaternion_groups
 
 Part = Callable[[dict[str, Any], Array], Array]
@@ -48,13 +49,15 @@ class Equations:
         self.flows = d.continuous and (d.f is not None or self.is_smooth)
         self.noises = {
             name: slice(0, 0)
-            for name, function in (("w", d.f), ("v", d.h))
-            if function and names_noise(function, name, d.params.places)
+            for name, function in (("w", d.f), ("v", d.h), *(("v", each.h) for each in d.sensors))
+            if callable(function) and names_noise(function, name, d.params.places)
         }
         for role in ("f", "h", "f_jacobian", "h_jacobian", "F", "B", "H"):
             if callable(function := getattr(d, role)):
                 also = tuple(k for k in self.noises if names_noise(function, k, d.params.places))
                 self.wrap(role, function, leading=int(role.islower()), also=also * role.islower())
+            elif role == "h" and d.h:
+                self.functions[role] = JoinedFunction(d, shape)
 
     def wrap(
         self, role: str, function: Any, leading: int, also: tuple[str, ...] = ()
@@ -76,7 +79,9 @@ class Equations:
 
     def reserve_noises(self, Q: Any, R: Any, x: Array) -> None:
         d, m = self.spec, self.shape.n_channels
-        if m is not None:
+        if d.sensors:
+            m = d.sensors[-1].entries.stop
+        elif m is not None:
             m += len(quaternion_groups("quaternion_measurements", d.quaternion_measurements))
         elif "v" in self.noises and not np.ndim(R):
             with contextlib.suppress(Exception):  # one entry broadcasts to any number of channels
@@ -90,7 +95,10 @@ class Equations:
         if "w" in self.noises and d.continuous and "w" in self.functions["h"].names:
             raise ValueError("In a continuous model w is white noise, which h cannot name.")
         for name, role, covariance, size in (("w", "f", Q, d.n_states), ("v", "h", R, m)):
-            if name in self.noises:
+            if name == "v" and name in self.noises and d.sensors:
+                self.noises[name] = self.reserve(d.sensors[-1].dims.stop)
+                require_constant(name, covariance)
+            elif name in self.noises:
 
                 def call(
                     draws: Array, name: str = name, role: str = role, size: Any = size
@@ -114,6 +122,8 @@ class Equations:
     def count_channels(self, x: Array) -> int:
         """The dimensions of a measurement: one fewer than its entries for each quaternion."""
         d = self.spec
+        if d.sensors:
+            return d.sensors[-1].dims.stop
         if d.h is not None:
             turns = quaternion_groups("quaternion_measurements", d.quaternion_measurements)
             return self.try_out("h", x).size - len(turns)

@@ -24,15 +24,25 @@ def names_noise(function: Any, name: str, params: Any) -> bool:
     return name not in params and any(a.name == name and a.default is a.empty for a in arguments)
 
 
-def noise_size(name: str, covariance: Any, call: Callable[[Array], Array], most: int) -> int:
-    """That of its covariance, or else the fewest entries that give what the most would give."""
-    role, function = {"w": ("Q", "f"), "v": ("R", "h")}[name]
-    given = None if covariance is None or callable(covariance) else as_finite(role, covariance)
-    if callable(covariance) or np.ndim(given) > 2:
+_ROLES = {"w": ("Q", "f"), "v": ("R", "h")}
+
+
+def require_constant(name: str, covariance: Any) -> None:
+    role, function = _ROLES[name]
+    if callable(covariance) or np.ndim(covariance) > 2:
         raise ValueError(
             f"{function} takes its noise as {name}, so {role} must be constant. To vary the "
             f"noise, scale {name} inside {function}."
         )
+
+
+def noise_size(name: str, covariance: Any, call: Callable[[Array], Array], most: int) -> int:
+    """That of its covariance, or else the fewest entries that give what the most would give."""
+    role, function = _ROLES[name]
+    given = (
+        covariance if covariance is None or callable(covariance) else as_finite(role, covariance)
+    )
+    require_constant(name, given)
     if given is not None and given.ndim:
         return len(given)
     draws, size, first, failure = np.linspace(0.01, 0.02, most), 0, None, None

@@ -194,7 +194,8 @@ class LoweredModel:
         definition = Definition(body, n_in, space.size, now, params, jacobian, space)
         functions = self.equations.functions
         roles = (role, f"{role}_jacobian", "B" if role == "F" else "")
-        return TracedMap(role, definition, [functions[r] for r in roles if r in functions])
+        sources = [part for r in roles if r in functions for part in functions[r].parts]
+        return TracedMap(role, definition, sources)
 
     @cached_property
     def Q_names_dt(self) -> bool:
