@@ -65,6 +65,10 @@ class _Ration:
 
 def _is_due(problem: Any, job: Any, settings: Any) -> bool:
     plan = vars(problem.plan)
+    if "is_ready_made" not in plan:  # the library's own functions are checked by its tests
+        plan["is_ready_made"] = "estimator" in plan and not [*_functions_in(plan["estimator"])]
+    if plan["is_ready_made"]:
+        return False
     ration = plan.get("ration") or plan.setdefault("ration", _Ration())
     return ration.is_due(problem, job, settings is not vars(problem).get("settings"))
 

@@ -180,7 +180,8 @@ class _Diffuse(Form):
         return diffuse.condition_diffuse.bind(self.link)
 
     def initial(self, P0: Array, unknown: tuple[int, ...]) -> dict[str, Array]:
-        infinite = np.diag(1.0 * np.isin(range(len(self.link.P)), unknown))[None]
+        infinite = np.zeros((1, *self.link.P.shape))
+        infinite[0, unknown, unknown] = 1.0
         return super().initial(P0, unknown) | dict.fromkeys(DiffuseForm.matrices, infinite)
 
     def wire_smoother(self, s: smoother.Smoother, pruning: NearSingular) -> Routine:
