@@ -31,6 +31,7 @@ Arrays = dict[str, Array]
 Prepare = Callable[[Any], list[RowValues]]
 
 _BLOCK = 4096
+_RETRIES = 3
 
 
 @dataclass
@@ -116,7 +117,8 @@ class Problem(Generic[PlanType]):
     def run_each(self, settings: Sequence[Any], keep: Collection[str] = ()) -> Iterator[Pass]:
         """`run` with each of several settings, which may go side by side in vector lanes."""
         for group in fused.groups(settings):
-            results = self._run_side_by_side(group, keep) if len(group) > 2 else None
+            problem = self.sturdier() if self._needs_roots() else self
+            results = problem._run_side_by_side(group, keep) if len(group) > 2 else None
             yield from results or (self.run(each, keep) for each in group)
 
     def _run_side_by_side(self, group: Sequence[Any], keep: Collection[str]) -> list[Pass] | None:
@@ -200,12 +202,22 @@ class Problem(Generic[PlanType]):
         ranges = split_series(self.rows.starts, count)
         return [(Problem(self.plan, self.rows.part(a, b)), a, b) for a, b in ranges]
 
+    def _needs_roots(self) -> bool:
+        """Whether so many passes in a row were made again that the first try is not worth it."""
+        return not self.sturdy and self._kept.get("retries", 0) >= _RETRIES
+
     def _pass(self, *args: Any) -> Pass:
-        try:
-            return self._spread(*args)
-        except FilterError as error:
-            if self.sturdy or not lost_precision(error):
-                raise
+        if not self._needs_roots():
+            try:
+                result = self._spread(*args)
+            except FilterError as error:
+                if self.sturdy or not lost_precision(error):
+                    raise
+                self._kept["retries"] = self._kept.get("retries", 0) + 1
+            else:
+                if not self.sturdy:
+                    self._kept["retries"] = 0
+                return result
         return replace(self.sturdier()._spread(*args), sturdy=True)
 
     @guard.guarded(2)

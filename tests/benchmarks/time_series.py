@@ -36,9 +36,5 @@ def race(title, ppm, period, harmonics):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="statsmodels")
-    weekly = co2.load().data["co2"]
-    races = (
-        race("CO₂, 526 months, 8 states", weekly.resample("MS").mean(), 12, 3),
-        race("CO₂, 2,284 weeks, 8 states", weekly, 365.25 / 7, 3),
-    )
-    print(HEADER, *(line for each in races for line in each.run().lines()), sep="\n")
+    monthly = co2.load().data["co2"].resample("MS").mean()
+    print(HEADER, *race("CO₂, 526 months, 8 states", monthly, 12, 3).run().lines(), sep="\n")
