@@ -13,6 +13,7 @@ nav:
   - live.md
   - data.md
   - files.md
+  - time-series.md
   - choosing-a-tuner.md
   - diagnostics.md
   - metrics.md
