@@ -1,22 +1,20 @@
 """What a pass over the data has found out about a model's sensor errors."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from estimkit._data.types import Array
 from estimkit._runtime.model_plan import ModelPlan
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.models._errors import SensorError
 
 
-def estimated_errors(problem: Problem[ModelPlan], settings: Settings) -> tuple[SensorError, ...]:
-    """The errors, with each constant as it is known at the end of the data.
-
-    Several series are pooled. Where they differ by more than their error bars allow, the std
-    covers that too.
-    """
+def error_ends(problem: Problem[ModelPlan], settings: Settings) -> dict[str, Array]:
+    """The mean and variance of the errors' states, at the end of each series."""
     errors, rows = problem.plan.lowered.errors, problem.rows
-    if all(term.drifts or not len(term.states) for term in errors.terms):
-        return errors.described(settings.params)
     with problem.plan.borrow() as engine:
         is_gaussian = "cov" in engine.state
     if is_gaussian:
@@ -27,6 +25,21 @@ def estimated_errors(problem: Problem[ModelPlan], settings: Settings) -> tuple[S
         mean, variance = result["mean"][last], result["variance"][last]
     first = -len(problem.plan.hidden_names)
     mean, variance = (each[:, first:][:, : errors.count] for each in (mean, variance))
+    return {"mean": mean, "variance": variance}
+
+
+def estimated_errors(
+    problem: Problem[ModelPlan], settings: Settings, find_ends: Callable[..., Any] = error_ends
+) -> tuple[SensorError, ...]:
+    """The errors, with each constant as it is known at the end of the data.
+
+    Several series are pooled. Where they differ by more than their error bars allow, the std
+    covers that too.
+    """
+    errors = problem.plan.lowered.errors
+    if all(term.drifts or not len(term.states) for term in errors.terms):
+        return errors.described(settings.params)
+    mean, variance = find_ends(problem, settings).values()
     variance = np.clip(variance, 1e-300, 1.0)
     pooled_variance = 1 / ((1 / variance - 1).sum(axis=0) + 1)  # the unit prior counts once
     pooled = pooled_variance * (mean / variance).sum(axis=0)

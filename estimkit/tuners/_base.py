@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -21,6 +20,7 @@ from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.single import BaseFilter
 from estimkit.filters._imm import IMM
 from estimkit.filters._kalman import KalmanFilter
+from estimkit.tuners._fleet.logs import Fleet, altered, is_fleet, read_fleet
 from estimkit.tuners._learning import screening
 from estimkit.tuners._learning.comparison import loss_against
 
@@ -54,6 +54,7 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
     estimator: Any = None
 
     _works_on: ClassVar[tuple[type, ...]] = (GaussianFilter,)
+    _takes_fleets: ClassVar[bool] = False
     _on_repeats: ClassVar[str] = ", so they are left out of the learning"
 
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
@@ -68,16 +69,22 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
         """Learn from the data, and fit `best_estimator_` to them.
 
         `X`, `u` and `t` are as for a filter's `fit`. `y`, the true states, is used only by a
-        tuner that says so.
+        tuner that says so. `MaximumLikelihood`, `EM`, `RRR` and `ALS` also take lists of Dask
+        delayed objects or futures, one for each log, which then stay on their workers.
         """
         with all_or_nothing(self):
+            if not self._takes_fleets:
+                refuse_fleet(self, X, u, t)
             estimator = starting_filter(self, X, y, u, t)
-            rows = Access(estimator).read_to_fit(X, u, t)
+            read = functools.partial(read_fleet, estimator) if is_fleet(X, u, t) else None
+            rows = (read or Access(estimator).read_to_fit)(X, u, t)
             usable = self._screen(estimator, rows)
             self.best_params_ = self._tune(estimator, usable, self._target(X, y, u, t))
             self.best_estimator_ = Access(clone(estimator).set_params(**self.best_params_)).fit(
                 rows
             )
+            if isinstance(rows, Fleet):  # it has seen only their first rows
+                self.best_estimator_._forget_end()
             if "model__errors" in self.best_params_:
                 self.errors_ = self.best_params_["model__errors"]
             for name in _COPIED:
@@ -95,14 +102,13 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
         """The rows to learn from."""
         screening.refuse_transposed(estimator, rows)
         screening.warn_of_empty_channels(rows)
-        repeats = screening.find_repeats(rows)
-        if not repeats.any():
+        if not (repeats := screening.describe_repeats(rows)):
             return rows
         plan = Access(estimator).plan(shape_of(rows))
         if not all(each.lowered.stands_still for each in getattr(plan, "members", [plan])):
             return rows
-        screening.warn(f"{screening.describe_repeats(rows, repeats)}{self._on_repeats}.")
-        return rows.with_measurements(np.where(repeats, np.nan, rows.z))
+        screening.warn(f"{repeats}{self._on_repeats}.")
+        return altered(rows, screening.without_repeats)
 
     def _compare_with_start(self, estimator: Any, rows: Rows) -> None:
         tuned = Access(self.best_estimator_).problem_of(rows)
@@ -150,6 +156,14 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def refuse_fleet(tuner: Any, *data: Any) -> None:
+    if is_fleet(*data):
+        raise ValueError(
+            f"{type(tuner).__name__} needs its data in memory, not as Dask delayed objects or "
+            "futures. Compute them first, or use MaximumLikelihood, EM, RRR or ALS."
+        )
 
 
 def starting_filter(tuner: Any, X: Any, y: Any, u: Any, t: Any) -> Any:

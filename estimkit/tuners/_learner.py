@@ -15,6 +15,7 @@ from estimkit._data.types import Array
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.tuners._base import BaseTuner
+from estimkit.tuners._fleet.logs import Fleet
 from estimkit.tuners._inference.summary import summarize
 from estimkit.tuners._learning.bank import BankTask
 from estimkit.tuners._learning.comparison import ruling_rows
@@ -57,6 +58,8 @@ class Learner(BaseTuner):
 
     def _compare_with_start(self, estimator: Any, rows: Rows) -> None:
         super()._compare_with_start(estimator, rows)
+        if isinstance(rows, Fleet):
+            return
         if {"Q", "R"} & self.best_params_.keys() and getattr(estimator, "outliers", "") is None:
             wild = ruling_rows(Access(self.best_estimator_).problem_of(rows))
             if wild.any():

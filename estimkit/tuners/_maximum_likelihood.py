@@ -207,7 +207,7 @@ class MaximumLikelihood(LikelihoodLearner):
                     )
                     for _ in range(n_restarts)
                 ]
-                for other in map_jobs(_restart, jobs, self.n_jobs):
+                for other in map_jobs(_restart, jobs, task.n_jobs):
                     if other is not None and other.values[-1] > optimum.values[-1] + 1e-6:
                         optimum = other
             return unknowns.settings(optimum.visited[-1]), (scoring, optimum)
@@ -250,7 +250,7 @@ class MaximumLikelihood(LikelihoodLearner):
     def _describe(
         self, tuner: Any, scoring: FisherScoring, vector: Array, found: Assessment
     ) -> str:
-        task, unknowns, rows = scoring.task, scoring.unknowns, scoring.problem.rows
+        task, unknowns = scoring.task, scoring.unknowns
         settings, factors = unknowns.settings(vector), np.ones(len(vector))
         if self._steps() > 1:
             # Such predictions overlap, so the information counts each surprise many times.
@@ -270,9 +270,8 @@ class MaximumLikelihood(LikelihoodLearner):
                 self._table_["std"][which] = self._table_["robust"][which] = errors
             self.x0_std_ = errors[0] if errors.ndim == 2 and len(errors) == 1 else errors
         self.log_likelihood_ = float(found.value - scoring.priors.by_coordinate(vector).sum())
-        n_rows = np.count_nonzero(~np.isnan(rows.z).all(axis=1))
         self.aic_ = 2 * unknowns.size - 2 * self.log_likelihood_
-        self.bic_ = float(np.log(n_rows)) * unknowns.size - 2 * self.log_likelihood_
+        self.bic_ = float(np.log(task.n_measured_rows)) * unknowns.size - 2 * self.log_likelihood_
         return fault
 
 

@@ -83,6 +83,8 @@ class ALS(Learner):
     max_iter: int = 100
     tol: float = 1e-6
 
+    _takes_fleets = True
+
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         self._check_limits()
         check_count("n_lags", self.n_lags)

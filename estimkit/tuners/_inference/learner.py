@@ -22,6 +22,8 @@ _ASTRAY = 1e5  # times its start, for a parameter
 
 @dataclass(eq=False, repr=False)
 class LikelihoodLearner(Learner):
+    _takes_fleets = True
+
     def _task(self, estimator: Any, rows: Rows) -> Task:
         raise NotImplementedError
 

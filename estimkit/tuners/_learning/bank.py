@@ -65,8 +65,8 @@ class BankUnknowns(Unknowns):
         for name in ("is_variance", "may_vanish", "lower", "upper"):
             for member, index in zip(self.members, self.indexes, strict=True):
                 getattr(self, name)[index] = getattr(member, name)
-        self.start, self.fallback = (
-            (*(getattr(each, name) for each in self.members), transition)  # type: ignore[assignment]
+        self.start, self.fallback = (  # type: ignore[assignment]
+            (*(getattr(each, name) for each in self.members), transition)
             for name in ("start", "fallback")
         )
 

@@ -1,13 +1,14 @@
 """The likelihood of predictions several rows ahead, in a form that Fisher scoring can climb."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
+from estimkit._data.rows import Rows
 from estimkit._kernels.stacks import decorrelate
 from estimkit._runtime.ahead import run_ahead, settled_rows
 from estimkit._runtime.gaussian.plan import GaussianProblem
-from estimkit._runtime.problem import Pass
+from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning.task import by_series
 
@@ -25,6 +26,11 @@ class AheadProblem:
 
     def parts(self, count: int) -> list[tuple["AheadProblem", int, int]]:
         return [(AheadProblem(part, self.steps), a, b) for part, a, b in self.problem.parts(count)]
+
+    @property
+    def for_rows(self) -> Callable[[Rows], "AheadProblem"]:
+        plan, steps = self.plan, self.steps
+        return lambda rows: AheadProblem(Problem(plan, rows), steps)
 
     def run(self, settings: Settings, keep: Collection[str] = ()) -> Pass:
         outputs = ("measurement_mean", "measurement_cov")

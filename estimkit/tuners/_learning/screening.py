@@ -11,6 +11,7 @@ from estimkit._data.rows import Rows
 from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit.models._motion import RandomWalk
+from estimkit.tuners._fleet.logs import gather
 
 _WIDE = 32  # channels
 _NAMED = 5  # rows
@@ -42,7 +43,7 @@ def refuse_transposed(estimator: Any, rows: Rows) -> None:
 
 
 def warn_of_empty_channels(rows: Rows) -> None:
-    empty = np.asarray(np.isnan(rows.z).all(axis=0))
+    empty = np.all(gather(rows, lambda log: np.isnan(log.z).all(axis=0)), axis=0)
     if empty.any() and not empty.all():
         warn(
             f"X has no measurement in {name_channels(rows, empty)}, so nothing is learned "
@@ -52,10 +53,16 @@ def warn_of_empty_channels(rows: Rows) -> None:
 
 def constant_channels(rows: Rows) -> Array:
     """Those that have measurements, but none that differ within a series."""
+    spans, counts = np.fmax.reduce(gather(rows, _spans_and_counts), axis=0)
+    return (spans == 0) & (counts > 1)
+
+
+def _spans_and_counts(rows: Rows) -> tuple[Array, Array]:
+    """Each channel's largest range in a series, and its most measurements in one."""
     heads = rows.starts[:-1]
     spans = np.fmax.reduceat(rows.z, heads) - np.fmin.reduceat(rows.z, heads)
     counts = np.add.reduceat(~np.isnan(rows.z), heads, dtype=np.int64)
-    return (np.fmax.reduce(spans, axis=0) == 0) & (counts.max(axis=0) > 1)
+    return np.fmax.reduce(spans, axis=0), counts.max(axis=0)
 
 
 def find_spikes(rows: Rows, space: Space) -> Array:
@@ -101,8 +108,21 @@ def name_rows(rows: Rows, which: Array) -> str:
     return named + f" and {len(where) - _NAMED} more" * (len(where) > _NAMED)
 
 
-def describe_repeats(rows: Rows, repeats: Array) -> str:
+def describe_repeats(rows: Rows) -> str:
+    """Empty if there are none."""
+    found = [each for each in gather(rows, _name_repeats) if each]
+    if not found:
+        return ""
+    others = f", and in {len(found) - 1} more logs" * (len(found) > 1)
     return (
-        "X repeats measurements exactly, with the same time stamp, at "
-        f"{name_rows(rows, np.asarray(repeats.any(axis=1)))}. Exact repeats drive R to 0"
+        f"X repeats measurements exactly, with the same time stamp, at {found[0]}{others}. Exact "
+        "repeats drive R to 0"
     )
+
+
+def _name_repeats(rows: Rows) -> str:
+    return name_rows(rows, np.asarray(find_repeats(rows).any(axis=1)))
+
+
+def without_repeats(rows: Rows) -> Rows:
+    return rows.with_measurements(np.where(find_repeats(rows), np.nan, rows.z))

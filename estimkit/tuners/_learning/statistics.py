@@ -69,7 +69,7 @@ def process_slopes(
     score, first = 0.5 * precision @ change @ precision, None
     if (w := first_noise(problem)) is not None:
         draws = outer(smoothed.series["mean"][:, entries_of(problem, w)])
-        precision = invert(settings.Q[None])[0]
+        precision = invert(dense(settings.Q)[None])[0]
         first = 0.5 * precision @ (draws + smoothed.series["cov"][:, w, w] - settings.Q) @ precision
     return slopes_of_Q(problem, settings, smoothed, structure, score, first)
 
@@ -150,7 +150,7 @@ def measurement_noise(problem: GaussianProblem, settings: Settings, result: Pass
     """R at each row."""
     if not problem.plan.lowered.n_v:
         return result["R"]
-    return np.tile(settings.R, (problem.rows.n_rows, 1, 1))
+    return np.tile(dense(settings.R), (problem.rows.n_rows, 1, 1))
 
 
 def inner_draws(problem: GaussianProblem, mean: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.prior import spelled, words_in
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.calibration import estimated_errors
+from estimkit._runtime.calibration import error_ends, estimated_errors
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Problem
@@ -21,6 +22,7 @@ from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
+from estimkit.tuners._fleet.logs import Fleet, gather, lengths_of, locate, without
 from estimkit.tuners._learning.per_series import PerSeries, read_per_series
 from estimkit.tuners._learning.screening import find_spikes
 from estimkit.tuners._learning.structure import Structure
@@ -39,7 +41,7 @@ class Task:
     Attributes
     ----------
     given : the user's filter.
-    set_aside : the rows that the last search went without.
+    set_aside : the numbers of the rows that the last search went without.
     problem : the filter on the data, without its outlier handling: see `solve`.
     unknowns : what is learned, with the settings to start from.
     learn : the names in the tuner's `learn`.
@@ -68,11 +70,19 @@ class Task:
         self.learn, names = read_learn(tuner, list(plan.spec.params.places), allowed)
         own = read_per_series(tuner, list(plan.spec.params.places))
         if self._robust:
-            self.set_aside = find_spikes(rows, plan.measurement_space)
+            spikes = gather(
+                rows, lambda log: _flagged(log, find_spikes(log, plan.measurement_space))
+            )
+            self.set_aside = self._numbers(np.concatenate(spikes))
+        if plan.has_stacks and isinstance(rows, Fleet):
+            raise ValueError(
+                "A per-step stack belongs to one table of rows, not to logs on a cluster. Give it "
+                "as a function of u or t."
+            )
 
         # A prior that the user left out is sized from the data, so that it is the same from
         # every starting Q and R.
-        tame = Problem(plan, _without(rows, self.set_aside)) if self._robust else self.problem
+        tame = Problem(plan, without(rows, self.set_aside)) if self._robust else self.problem
         self.guess = guess = Starter(plan, tame).complete(None, None, plan.x0, plan.P0)
         given = {name: getattr(plan, name) for name in "QR"}
         settings = guess.but(**{name: M for name, M in given.items() if M is not None})
@@ -122,13 +132,23 @@ class Task:
 
     def _begin(self, tuner: Any, estimator: Any, rows: Rows) -> None:
         self.given, self.n_jobs = estimator, getattr(tuner, "n_jobs", None)
+        if isinstance(rows, Fleet):
+            self.n_jobs = 1  # each pass already uses the whole cluster
         self.n_workers = (
             1 if rows.n_series == 1 and self.n_jobs is None else workers(self.n_jobs)[0]
         )
-        self.n_observed = int(np.count_nonzero(~np.isnan(rows.z)))
-        self.lengths = rows.lengths
-        self.set_aside = np.zeros(rows.n_rows, dtype=bool)
+        self.n_observed, self.n_measured_rows = map(int, np.sum(gather(rows, _counts), axis=0))
+        self.lengths = lengths_of(rows)
+        self.set_aside = np.zeros(0, dtype=np.int64)
         self._robust = None
+        self._shares: tuple[Any, list[Any]] = None, []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_shares": (None, [])}
+
+    def _numbers(self, flagged: Array) -> Array:
+        """Row numbers, from pairs of a series and a place in it."""
+        return (np.cumsum(self.lengths) - self.lengths)[flagged[:, 0]] + flagged[:, 1]
 
     def _require_enough(self) -> None:
         """Under the default prior, a series' first measurements only place its state."""
@@ -152,7 +172,7 @@ class Task:
             return
         lengths = np.broadcast_to(self.problem.step_lengths(), rows.n_rows)
         step = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-        span = max(by_series(rows, lengths).max(), step)
+        span = max(*gather(rows, partial(_longest_span, self.plan)), step)
         start = unknowns.vector(unknowns.start)[unknowns.places["errors"]]
         taus = unknowns.params.positions([name for name in unknowns.drifts if "tau" in name])
         is_tau, place = np.isin(unknowns.drift_positions, taus), unknowns.places["errors"]
@@ -170,13 +190,21 @@ class Task:
 
         The entries do not depend on how the series were shared out.
         """
-        if self.n_workers == 1:
+        plan = problem.plan
+        if isinstance(rows := problem.rows, Fleet):
+            build = getattr(problem, "for_rows", partial(Problem, plan))
+            own = [[plan.part_of(each, *span) for each in settings] for span in rows.spans]
+            shares = rows.apply(lambda log, part: statistic(build(log), part, *args), own)
+        elif self.n_workers == 1:
             return statistic(problem, settings, *args)
-        jobs = [
-            (part, [problem.plan.part_of(each, first, stop) for each in settings], *args)
-            for part, first, stop in problem.parts(self.n_workers)
-        ]
-        shares = map_jobs(statistic, jobs, self.n_jobs)
+        else:
+            if self._shares[0] is not problem:  # kept, since a problem learns to run faster
+                self._shares = problem, problem.parts(self.n_workers)
+            jobs = [
+                (part, [plan.part_of(each, first, stop) for each in settings], *args)
+                for part, first, stop in self._shares[1]
+            ]
+            shares = map_jobs(statistic, jobs, self.n_jobs)
         return {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
 
     def log_likelihoods(self, problem: GaussianProblem, settings: Sequence[Settings]) -> Array:
@@ -217,12 +245,12 @@ class Task:
         settings, result = search(self.without(self.set_aside), None)
         if self._robust is None:
             return settings, result
-        rows, tried = self.problem.rows, [self.set_aside]
+        tried = [self.set_aside]
         # Under a wide prior, a gate lets anything into a series' first rows.
-        place = np.arange(rows.n_rows) - np.repeat(rows.starts[:-1], rows.lengths)
-        early_spikes = self.set_aside & (place < self.plan.state_space.n_dims)
+        places = locate(self.lengths, self.set_aside)[1]
+        early_spikes = self.set_aside[places < self.plan.state_space.n_dims]
         for _ in range(_OUTLIER_ROUNDS):
-            flags = self._outliers(settings, len(tried) < 4) | early_spikes
+            flags = np.union1d(self._outliers(settings, len(tried) < 4), early_spikes)
             if any(np.array_equal(flags, earlier) for earlier in tried):
                 break
             tried.append(flags)
@@ -230,11 +258,13 @@ class Task:
             settings, result = search(self.without(flags), settings)
         return settings, result
 
-    def without(self, flags: Array) -> GaussianProblem:
+    def without(self, numbers: Array) -> GaussianProblem:
         """The problem, with these rows blank."""
-        if not flags.any():
+        if not len(numbers):
             return self.problem
-        return self.problem.with_measurements(_without(self.problem.rows, flags).z)
+        problem = Problem(self.plan, without(self.problem.rows, numbers))
+        problem.settings = self.problem.settings
+        return problem
 
     def with_parameter_states(self, problem: GaussianProblem) -> GaussianProblem:
         """The same rows, for a filter that carries the free parameters after its own states."""
@@ -253,7 +283,7 @@ class Task:
                 settings = settings.but(
                     **{name: getattr(settings, name) * ratio for name in learned}
                 )
-        return self._robust.run(settings, ["outlier"])["outlier"] != 0
+        return self._numbers(self.pooled(_rejected, self._robust, [settings])["flagged"])
 
     def arguments(self, settings: Settings) -> dict[str, Any]:
         """What to set on the user's filter, for the things that were learned."""
@@ -270,7 +300,11 @@ class Task:
             x0 = settings.x0[:, : unknowns.n_own].copy()
             found["x0"] = x0[0] if len(x0) == 1 else x0
         if self.learns_errors:
-            found["model__errors"] = estimated_errors(self._robust or self.problem, settings)
+            found["model__errors"] = estimated_errors(
+                self._robust or self.problem,
+                settings,
+                lambda problem, own: self.pooled(_error_ends, problem, [own]),
+            )
         return found
 
     def history(self, visited: Sequence[Settings], **columns: Any) -> dict[str, Any]:
@@ -298,8 +332,27 @@ class Task:
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def _without(rows: Rows, flags: Array) -> Rows:
-    return rows.with_measurements(np.where(flags[:, None], np.nan, rows.z))
+def _counts(rows: Rows) -> tuple[int, int]:
+    seen = ~np.isnan(rows.z)
+    return int(seen.sum()), int(seen.any(axis=1).sum())
+
+
+def _flagged(rows: Rows, flags: Array) -> Array:
+    """The series of each flagged row, and its place in that."""
+    series, places = locate(rows.lengths, np.flatnonzero(flags))
+    return np.column_stack([rows.first_series + series, places])
+
+
+def _rejected(problem: GaussianProblem, settings: Sequence[Settings]) -> Sums:
+    return {"flagged": _flagged(problem.rows, problem.run(settings[0], ["outlier"])["outlier"])}
+
+
+def _error_ends(problem: GaussianProblem, settings: Sequence[Settings]) -> Sums:
+    return error_ends(problem, settings[0])
+
+
+def _longest_span(plan: Any, rows: Rows) -> float:
+    return by_series(rows, np.broadcast_to(Problem(plan, rows).step_lengths(), rows.n_rows)).max()
 
 
 def total(per_series: Array) -> Array:

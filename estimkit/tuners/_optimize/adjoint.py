@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian.adjoint import Adjoint, run_backward
 from estimkit._runtime.gaussian.plan import GaussianPlan, GaussianProblem
@@ -154,7 +155,7 @@ def _sweep(
     scores = s.Q_bar.reshape(-1, n, n)
     if problem.plan.lowered.n_v:
         R_bar = by_series(rows, scores[:, row_noise(problem), row_noise(problem)])
-        R_factor_bar = (R_bar * settings.R).sum(axis=(1, 2))
+        R_factor_bar = (R_bar * dense(settings.R)).sum(axis=(1, 2))
     sums = {"R_slope": R_factor_bar if "R" in structures and structures["R"].scaled else R_bar}
     if "Q" in structures:
         start = None if (w := first_noise(problem)) is None else P0_bar[:, w, w]

@@ -1,0 +1,1 @@
+"""Logs that stay on the workers of a Dask cluster."""
