@@ -95,11 +95,17 @@ def _with_time(frame: Any, given: str | None) -> tuple[Any, str]:
         return frame, find_column("time", given, list(frame))
     numbers = [name for name in frame if frame[name].dtype.kind in "if"]
     parts = {name.lower(): name for name in numbers}
+    if {"year", "quarter"} <= parts.keys() and not {"month", "date"} & {*parts, *frame}:
+        if frame[parts["quarter"]].isin(range(1, 5)).all():
+            parts["month"] = quarter = parts["quarter"]
+            frame = frame.assign(**{quarter: 3 * frame[quarter] - 2})
     if {"year", "month"} <= parts.keys() and "date" not in frame:
-        used = [parts[k] for k in ("year", "month", "day", "hour", "minute") if k in parts]
-        dates = pd.to_datetime({"day": 1, **{k.lower(): frame[k] for k in used}}, errors="coerce")
+        used = {k: parts[k] for k in ("year", "month", "day", "hour", "minute") if k in parts}
+        dates = pd.to_datetime(
+            {"day": 1, **{k: frame[v] for k, v in used.items()}}, errors="coerce"
+        )
         if not dates.hasnans:
-            return frame.drop(columns=used).assign(date=dates.dt.as_unit("us")), "date"
+            return frame.drop(columns=[*used.values()]).assign(date=dates.dt.as_unit("us")), "date"
     for name in sorted(numbers, key=lambda name: not is_time_name(name)):
         rising = frame[name].is_monotonic_increasing and frame[name].nunique() > len(frame) / 2
         even = rising and np.ptp(gaps := np.diff(frame[name])) <= 1e-6 * gaps.max()

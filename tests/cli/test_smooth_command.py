@@ -101,6 +101,15 @@ def test_a_jump_stays_sharp_and_a_counter_counts_on(run):
     assert not table["step_outlier"].any()
 
 
+def test_years_and_quarters_are_dates(run):
+    k = np.arange(20)
+    columns = {"year": 2000 + k // 4, "quarter": k % 4 + 1, "gdp": k + np.sin(k * k)}
+    pd.DataFrame(columns).to_csv("log.csv", index=False)
+    out, _ = run("log.csv", "--no-plot", "-f", "1")
+    assert "A step is 3 months" in out and "quarter:" not in out
+    assert ek.read_log("log_smoothed.csv").index[-1] == pd.Timestamp("2005-01-01")
+
+
 def test_the_input_is_never_overwritten(run, tmp_path):
     weekly(0)[1].to_csv("log.csv")
     before = (tmp_path / "log.csv").read_bytes()
