@@ -1,10 +1,9 @@
-"""Tune a filter on the real Nile series, identify a simulated spring, and draw both."""
+"""Tune a filter on the real Nile series and draw it. Then identify a simulated spring."""
 
 import argparse
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
+import pandas as pd
 
 import estimkit as ek
 
@@ -14,7 +13,8 @@ output = parser.parse_args().output
 
 # The Nile's yearly flow (Cobb, 1978). No model and no noise settings: both are learned or implied.
 nile = ek.datasets.load_nile()
-river = ek.MaximumLikelihood(ek.KalmanFilter()).fit(nile.measurements)
+flow = pd.DataFrame(nile.measurements, nile.t, ["flow"])
+river = ek.AutoTune(ek.KalmanFilter()).fit(flow)
 print(f"Nile: R = {river.R_.item():.0f}, Q = {river.Q_.item():.0f}")
 
 
@@ -36,17 +36,9 @@ for name, value in tuned.params_.items():
     )
 print(ek.diagnose(tuned, data.measurements))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
-for axes, fitted, series in ((left, river, nile), (right, tuned, data)):
-    smoothed = fitted.smooth(series.measurements)
-    mean, reach = smoothed.mean[:, 0], 1.96 * smoothed.std[:, 0]
-    measured = np.reshape(series.measurements, (len(mean), -1))[:, 0]
-    axes.plot(series.t, measured, ".", color="0.5", label="measured")
-    axes.plot(series.t, mean, label="smoothed")
-    axes.fill_between(series.t, mean - reach, mean + reach, alpha=0.3, label="95% band")
-    axes.legend()
-left.set(title="The Nile, with Q and R learned", xlabel="year", ylabel="flow (10⁸ m³)")
-right.set(title="A spring, with its constants learned too", xlabel="time (s)", ylabel="position")
+display = ek.plotting.EstimatesDisplay.from_estimator(river, flow, smooth=True)
+ek.plotting.ForecastDisplay.from_forecast(river.forecast(flow, 10), ax=display.axes_, color="C1")
+display.figure_.set_size_inches(8, 3)
 output.mkdir(parents=True, exist_ok=True)
-figure.savefig(output / "quickstart.png", dpi=110)
+display.figure_.savefig(output / "quickstart.png", dpi=110)
 print(f"Saved {output / 'quickstart.png'}")
