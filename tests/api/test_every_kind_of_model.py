@@ -27,10 +27,19 @@ POSE = ek.Model(
 POSE_NOISE = {"Q": [1e-4] * 3 + [1, 2], "R": 0.01, "x0": [1, 0, 0, 0, 0, 0], "P0": 0.01}
 INNER = ek.Model(lambda x, w: x * np.exp(w), lambda x, v: x * (1 + v), 1, dt=1.0)
 BOUNDED = ek.Model(lambda x: x, np.sqrt, 1, dt=1.0, state_bounds={0: (0.01, 2)})
+SENSORS = [
+    models.Sensor(lambda x: x[4:], name="gps"),
+    models.Sensor(lambda x: x[:4], name="camera", quaternions=[[0, 1, 2, 3]]),
+]
+SENSED = ek.Model(turn, SENSORS, 6, dt=1.0, quaternion_states=[[0, 1, 2, 3]])
+PARTS = models.Trend() + models.Seasonal(5, 1) + models.ARMA() + models.Regression()
+PARTS_Q = {"seasonal": 0.1, "level": 1.0, "slope": 0.0, "arma": 2.0}
 # A model, its noise, and its number of inputs.
 CASES = {
     "quaternions": (POSE, POSE_NOISE, 3),
     "noise arguments": (INNER, {"Q": 0.01, "R": 0.02, "x0": [2.0], "P0": 0.1}, 0),
+    "sensors": (SENSED, {**POSE_NOISE, "R": {"camera": 0.01, "gps": [1.0, 2.0]}}, 3),
+    "parts": (PARTS, {"Q": PARTS_Q, "R": 0.5}, 2),
     "bounds": (BOUNDED, {"Q": 0.1, "R": 0.01, "x0": [1.0], "P0": 0.1}, 0),
 }
 
@@ -104,3 +113,22 @@ def test_settings_say_whether_the_noise_is_an_argument(tmp_path):
     ek.save_settings(Run(*CASES["noise arguments"]).ekf, tmp_path / "settings.json")
     with pytest.raises(ValueError, match="Q is for f's argument w, but the model's is for noise"):
         ek.load_settings(tmp_path / "settings.json", ek.ExtendedKalmanFilter(BOUNDED))
+
+
+def test_a_tuned_bank_is_saved_whole_and_drawn(tmp_path):
+    motion = models.ConstantVelocity(2)
+    Z = pd.DataFrame(ek.KalmanFilter(motion, Q=0.1, R=1.0).sample(80, random_state=0)[1])
+    bank = ek.IMM([ek.KalmanFilter(motion, Q=Q) for Q in (0.01, 1.0)], 0.9)
+    tuned = ek.MaximumLikelihood(bank, tol=1e-2).fit(Z)
+    ek.save_settings(tuned, tmp_path / "settings.json")
+    for other in (
+        ek.load_settings(tmp_path / "settings.json", bank),
+        pickle.loads(pickle.dumps(tuned)),
+    ):
+        assert_frame_equal(other.smooth(Z).to_frame(), tuned.smooth(Z).to_frame())
+        assert_frame_equal(other.forecast(Z, 2).to_frame(), tuned.forecast(Z, 2).to_frame())
+    assert readings(plotting.EstimatesDisplay.from_estimator(tuned, Z, smooth=True)) == Z.size
+    assert plotting.TrackDisplay.from_estimator(tuned, Z).measurements.shape == Z.shape
+    assert "log_likelihood" in plotting.ConvergenceDisplay.from_estimator(tuned).lines_
+    assert "transition_" in tuned._repr_html_()
+    plt.close("all")
