@@ -30,6 +30,7 @@ from estimkit.tuners._optimize.fisher_scoring import FisherScoring, Optimum, Pri
 from estimkit.tuners._optimize.starts import climb
 
 _CONTRADICTS = 1e-3  # the chance below which the data overrule an x0 that has no P0
+_SUSPECT = 0.02  # the same by the score test, below which the search that decides it is made
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -233,11 +234,14 @@ class MaximumLikelihood(LikelihoodLearner):
         for doubting, _ in doubts:
             freed = doubting._task(exact, rows)
             start = task.unknowns.settings(optimum.visited[-1])
+            count = freed.unknowns.size - task.unknowns.size
             with contextlib.suppress(*INFEASIBLE):
+                trial = doubting._scoring(freed, freed.without(task.set_aside))
+                promised = trial.promised_gain(freed.unknowns.inside(start))
+                if optimum.converged and special.chdtrc(count, 2 * promised) > _SUSPECT:
+                    continue
                 found, top = doubting._search(freed, start)
-                if _is_needed(
-                    found, top, optimum.values[-1], freed.unknowns.size - task.unknowns.size
-                ):
+                if _is_needed(found, top, optimum.values[-1], count):
                     return doubting, found, top
         return tuner, scoring, optimum
 

@@ -199,6 +199,12 @@ class FisherScoring:
         cones = unknowns.cones(vector, _LARGEST_FALL)
         return newton_step(curvature, slope, low, high, damping, cones)
 
+    def promised_gain(self, vector: Array) -> float:
+        """What one step should add to the log-likelihood: half of the score test's statistic."""
+        _, slope, curvature = self.measure(vector)
+        step = self._step(vector, slope, curvature, 0.0)
+        return float(slope @ step - 0.5 * step @ curvature @ step)
+
     def maximize(
         self,
         vector: Array,
