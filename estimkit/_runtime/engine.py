@@ -72,6 +72,7 @@ class Engine:
     shares_gains = False  # whether its mean is linear in the data, with gains that ignore them
     can_retry = False  # whether a routine that fails within one step leaves its inputs alone
     products_a_row = np.inf  # about how many multiplications; infinite if it is not to be fused
+    sparse_buffers: tuple[Array, ...] = ()  # fused code is made for the zeros that `suit` leaves
     rewirings = 0  # counts the routines that were added after it was built
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
 

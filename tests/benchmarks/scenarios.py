@@ -72,6 +72,63 @@ def dense_nonlinear(n, m):
     return Scenario(**s.noise, functions=functions, jacobians=jacobians)
 
 
+def ring(n, m):
+    """Cells in a ring that each feel their neighbours, so that the Jacobians are sparse."""
+
+    def functions(xp):
+        def f(x):
+            return (
+                0.9 * x + 0.05 * xp.roll(x, 1) * xp.roll(x, -1) / (1 + x * x) + 0.04 * xp.roll(x, 2)
+            )
+
+        return f, lambda x: 4 * xp.tanh(x[:: n // m] / 4)
+
+    return Scenario(0.1 * np.eye(n), 0.5 * np.eye(m), np.ones(n), np.eye(n), functions=functions)
+
+
+def oscillators():
+    """Two coupled springs, one of them softening. yardstick.c is written for this."""
+
+    def functions(xp):
+        def f(x):
+            a, b, c, d = x
+            pull = 0.01 * c - 0.05 * (a - a * a * a / 6)
+            return xp.array([a + 0.05 * b, 0.99 * b + pull, c + 0.05 * d, 0.99 * d - 0.05 * c])
+
+        return f, lambda x: xp.array([x[0] + 0.1 * x[2] * x[2], x[2]])
+
+    return Scenario(0.01 * np.eye(4), 0.1 * np.eye(2), np.zeros(4), np.eye(4), functions=functions)
+
+
+def landmarks(n_steps):
+    """A robot that sees the range and bearing of 17 posts, each for three rows in ten."""
+    posts = np.random.default_rng(0).uniform([5, -8], [20, 8], (17, 2)).T
+
+    def functions(xp):
+        def f(x):
+            return 0.99 * x + 0.01 * xp.array([xp.cos(x[2]), xp.sin(x[2]), 0.0])
+
+        def h(x):
+            dx, dy = posts[0] - x[0], posts[1] - x[1]
+            return xp.concatenate([xp.hypot(dx, dy), xp.arctan2(dy, dx) - x[2]])
+
+        return f, h
+
+    def F(x):
+        return 0.99 * np.eye(3) + 0.01 * np.outer([-np.sin(x[2]), np.cos(x[2]), 0], [0, 0, 1])
+
+    def H(x):
+        dx, dy = posts[0] - x[0], posts[1] - x[1]
+        r = np.hypot(dx, dy)
+        return np.block([[-dx / r, dy / r**2], [-dy / r, -dx / r**2], [0 * r, 0 * r - 1]]).T
+
+    noise = 1e-3 * np.eye(3), 1e-3 * np.eye(34), np.zeros(3), 0.01 * np.eye(3)
+    s = Scenario(*noise, functions=functions, jacobians=(F, H)).simulated(n_steps)
+    turns = np.arange(n_steps)[:, None] / 200 + np.arange(17) / 17
+    s.Z[np.tile(turns % 1 > 0.29, 2)] = np.nan
+    return s
+
+
 def radar():
     """A tethered body with quadratic drag, seen in range and bearing."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 import estimkit as ek
 from estimkit._compiler.fuse.routine import Fused
@@ -41,13 +42,13 @@ def runs(monkeypatch):
     """Fuses every pass, and lists the lanes of those that ran to their end."""
     found, drive = [], fused._drive
 
-    def watched(lane, run, frame, *args):
-        drive(lane, run, frame, *args)
+    def watched(lane, frame, *args):
+        drive(lane, frame, *args)
         found.append(frame.words.shape[1])
 
     monkeypatch.setattr(fused, "_drive", watched)
     monkeypatch.setattr(fused, "LEAST_ROWS", 1)
-    monkeypatch.setattr(fused, "ROWS_A_PRODUCT", 0)
+    monkeypatch.setattr(fused, "PAYING_ROWS", 0)
     return found
 
 
@@ -80,6 +81,42 @@ def test_smoothing_series_of_unequal_lengths_in_lanes(name, runs):
     expected = by_engine(lambda: FILTERS[name].smooth(Z, **given))
     assert_same(FILTERS[name].smooth(Z, **given), expected)
     assert runs == [fused.widest_lanes()] * 2
+
+
+@pytest.mark.parametrize("name", ["extended", "unscented", "continuous", "gaps"])
+def test_series_of_one_length_go_in_step(name, runs):
+    Z, given = logs([30] * 11)
+    kf = clone(FILTERS[name]).set_params(x0=np.linspace([0, 0], [1, -1], 11))
+    assert_same(kf.smooth(Z, **given), by_engine(lambda: kf.smooth(Z, **given)))
+    assert len(runs) >= 2 and min(runs) >= fused.widest_lanes()
+
+
+@pytest.mark.parametrize("noise", [{"R": [0.0, 0.1]}, {"Q": 1e-120, "R": 1e-120, "P0": 1e-120}])
+def test_exact_sensors_and_extreme_scales_are_fused_at_the_second_try(noise, runs):
+    Z, given = logs([30] * 4)
+    given["t"] = None
+    kf = clone(FILTERS["gaps"]).set_params(**noise)
+    assert_same(kf.filter(Z, **given), by_engine(lambda: kf.filter(Z, **given)))
+    assert len(runs) == 1
+
+
+def _turning():
+    def f(x, u, w):
+        turn = ek.models.quaternion_from_rotvec(0.1 * np.array([u[0], x[4], 0.3]) + w[:3])
+        return [*ek.models.quaternion_multiply(x[:4], turn), 0.9 * x[4] * np.exp(w[3]) + 0.02]
+
+    def h(x):
+        return ek.models.quaternion_rotate(x[:4], [0.0, 0.0, 1.0])[:2] + x[4]
+
+    return ek.Model(f, h, 5, dt=0.1, quaternion_states=[0, 1, 2, 3], state_bounds={4: (0.1, 0.5)})
+
+
+def test_quaternions_bounds_and_inner_noise(runs):
+    Z, given = logs([30] * 4)
+    given["t"] = None
+    ekf = ek.ExtendedKalmanFilter(_turning(), Q=[0.01] * 4, R=0.3, x0=[1, 0, 0, 0, 0.2], P0=0.1)
+    assert_same(ekf.smooth(Z, **given), by_engine(lambda: ekf.smooth(Z, **given)))
+    assert len(runs) == 2
 
 
 @pytest.mark.parametrize("width", [1, 2, 4])

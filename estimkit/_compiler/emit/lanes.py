@@ -1,33 +1,33 @@
 """Fused code as LLVM assembly, for one run or for several side by side in vector lanes.
 
-The routine takes the address of a frame, which holds each cell once for every lane. Lanes that
-take different branches are masked, so each one computes just what it would alone.
+The routine takes the address of a frame, which holds each cell once for every lane. What is the
+same in all lanes is computed once, and kept in the first lane's cell. Lanes that take different
+branches are masked, so each one computes just what it would alone.
 """
 
 from __future__ import annotations
 
 import itertools
-import struct
 from typing import Any
 
-import numpy as np
-
+from estimkit._compiler.emit.arithmetic import CHEAP, Arithmetic
 from estimkit._compiler.emit.llvm import MachineCode
+from estimkit._compiler.emit.variation import Variation
 from estimkit._compiler.fuse.code import Block, Code, Exit, Fail, If, Load, Place, Store, walk
-from estimkit._compiler.fuse.values import Value, kind_of
+from estimkit._compiler.fuse.values import Value
 
-_FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_WHOLE = {"floordiv": "sdiv", "mod": "srem"}
-_TESTS = {"lt": ("olt", "slt"), "le": ("ole", "sle"), "eq": ("oeq", "eq"), "ne": ("une", "ne")}
-_INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign"}
-_CHEAP = {*_FLOAT, *_TESTS, *_INTRINSICS, "product", "neg", "select", "and", "or", "not", "cast"}
 _BRIEF = 24  # statements
-_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 
 
-def compile_lanes(code: Code, n_cells: int, lanes: int, real: str = "double") -> MachineCode:
-    """After the cells, the frame has room for masked lanes to use instead of the data."""
-    writer = _Writer(lanes, real, spare=8 * (n_cells * lanes + code.reach))
+def compile_lanes(
+    code: Code, n_cells: int, lanes: int, real: str = "double", varying: int = 0
+) -> MachineCode:
+    """`varying` has a bit for each cell that may differ between the lanes at the start.
+
+    After the cells, the frame has room for masked lanes to use instead of the data.
+    """
+    variation = Variation(code.body, varying)
+    writer = _Writer(lanes, real, 8 * (n_cells * lanes + code.reach), variation)
     writer.write(code.body)
     head = 'define i64 @routine(i64 %frame) nounwind "min-legal-vector-width"="512" {\nentry:'
     lines = [head, *writer.prologue, *writer.lines, "ret i64 0", "}", *sorted(writer.declarations)]
@@ -40,288 +40,242 @@ def _is_brief(body: list[Any]) -> bool:
     return len(statements) <= _BRIEF and not any(
         (type(s) is Block and s.is_loop)
         or (type(s) in (Load, Store) and not s.place.is_cell)
-        or (type(s) is Value and s.op not in _CHEAP)
+        or (type(s) is Value and s.op not in CHEAP)
         for s in statements
     )
 
 
 class _Writer:
-    def __init__(self, lanes: int, real: str, spare: int) -> None:
-        self.lanes, self.real, self.spare = lanes, real, spare
-        self.scalar = {"f": real, "i": "i64", "b": "i1"}
-        self.type = {k: t if lanes == 1 else f"<{lanes} x {t}>" for k, t in self.scalar.items()}
+    def __init__(self, lanes: int, real: str, spare: int, variation: Variation) -> None:
+        self.lanes, self.spare, self.variation = lanes, spare, variation
         self.prologue = ["%cells = inttoptr i64 %frame to i64*"]
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.one, self.all = (
+            Arithmetic(n, real, self.lines, self.declarations) for n in (1, lanes)
+        )
+        self.emit = self.one.emit
         self.names: dict[Value, str] = {}
+        self.parts: dict[Value, list[str]] = {}  # each lane's own, for what may be an address
         self.labels: dict[Block, str] = {}
-        self.mask = self.constant(True)
+        self.mask: str | None = None  # None while every lane runs
         self.pointers: dict[tuple[Any, ...], list[str]] = {}  # valid under the present mask
+        self.waiting: list[Store] = []  # stores to the data, which are made together
 
-    def emit(self, instruction: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {instruction}")
-        return name
-
-    def constant(self, x: Any) -> str:
-        kind = kind_of(x)
-        if kind == "f":
-            with np.errstate(over="ignore"):
-                x = x if self.real == "double" else float(np.float32(x))
-        text = "0x" + struct.pack(">d", x).hex() if kind == "f" else str(x).lower()
-        if self.lanes == 1:
-            return text
-        return f"<{', '.join([f'{self.scalar[kind]} {text}'] * self.lanes)}>"
-
-    def name(self, x: Any) -> str:
-        return self.names[x] if type(x) is Value else self.constant(x)
+    def name(self, x: Any, on: Arithmetic) -> str:
+        if type(x) is not Value:
+            return on.constant(x)
+        return (
+            self.names[x]
+            if on is self.one or x in self.variation
+            else on.spread(x.kind, self.names[x])
+        )
 
     def write(self, body: list[Any]) -> None:
-        for statement in body:
-            if type(statement) is Value:
-                self.names[statement] = self.compute(statement)
-            elif type(statement) is Load:
-                self.names[statement.value] = self.load(statement.place)
-            elif type(statement) is Store:
-                self.store(statement.place, self.name(statement.value))
-            elif self.lanes == 1:
-                self.steer(statement)
+        for s in body:
+            if type(s) is Value:
+                on = self.all if s in self.variation else self.one
+                mask = self.mask if on is self.all else None
+                self.names[s] = on.compute(s, [self.name(each, on) for each in s.args], mask)
+            elif type(s) is Store:
+                self.store(s)
             else:
-                self.steer_lanes(statement)
-
-    # Arithmetic
-
-    def binary(self, instruction: str, kind: str, a: str, b: str) -> str:
-        return self.emit(f"{instruction} {self.type[kind]} {a}, {b}")
-
-    def select(self, kind: str, condition: str, a: str, b: str) -> str:
-        t = self.type[kind]
-        return self.emit(f"select {self.type['b']} {condition}, {t} {a}, {t} {b}")
-
-    def convert(self, instruction: str, source: str, x: str, target: str) -> str:
-        return self.emit(f"{instruction} {self.type[source]} {x} to {self.type[target]}")
-
-    def compute(self, value: Value) -> str:
-        op, kind, args = value.op or "", value.kind, [self.name(each) for each in value.args]
-        if op in _TESTS:
-            of = kind_of(value.args[0])
-            return self.binary(f"{'if'[of == 'f']}cmp {_TESTS[op][of != 'f']}", of, *args)
-        if op == "select":
-            return self.select(kind, *args)
-        if op == "cast":
-            if kind == "f":
-                return self.convert("sitofp", "i", args[0], "f")
-            return self.emit(f"freeze {self.type['i']} {self.convert('fptosi', 'f', args[0], 'i')}")
-        if op == "not":
-            return self.invert(args[0])
-        if op == "neg" and kind == "f":
-            return self.emit(f"fneg contract {self.type['f']} {args[0]}")
-        if op == "neg":
-            return self.binary("sub", kind, self.constant(0), args[0])
-        if kind != "f":
-            return self.binary(_WHOLE.get(op, op), kind, *args)
-        if op in _FLOAT or op == "product":
-            return self.binary("fmul" if op == "product" else f"{_FLOAT[op]} contract", "f", *args)
-        if op in _INTRINSICS:
-            suffix = f"v{self.lanes}" * (self.lanes > 1) + (
-                "f64" if self.real == "double" else "f32"
-            )
-            return self.call(f"llvm.{op}.{suffix}", self.type["f"], args)
-        is_log = op == "log" and self.real == "double"
-        return self.logarithm(args[0]) if is_log else self.from_library(op, args)
-
-    def from_library(self, op: str, args: list[str]) -> str:
-        symbol = op + "f" * (self.real == "float")
-        each_lane = zip(*(self.unpack("f", arg) for arg in args), strict=True)
-        return self.pack("f", [self.call(symbol, self.real, each) for each in each_lane])
-
-    def call(self, symbol: str, t: str, args: Any) -> str:
-        self.declarations.add(
-            f"declare {t} @{symbol}({', '.join([t] * len(args))}) nounwind readnone"
-        )
-        return self.emit(f"call {t} @{symbol}({', '.join(f'{t} {arg}' for arg in args)})")
-
-    def logarithm(self, x: str) -> str:
-        """Every row takes some, and a call would empty the registers, one lane at a time.
-
-        With x = 2ᵏ m and m near 1, log x = k log 2 + 2 atanh((m - 1) / (m + 1)).
-        """
-        c = self.constant
-
-        def f(op: str, a: str, b: str) -> str:
-            return self.binary(f"f{op} contract", "f", a, b)
-
-        bits = self.convert("bitcast", "f", x, "i")
-        k = self.binary("ashr", "i", self.binary("sub", "i", bits, c(_ROOT_HALF)), c(52))
-        m = self.binary("sub", "i", bits, self.binary("shl", "i", k, c(52)))
-        m = self.convert("bitcast", "i", m, "f")
-        s = f("div", f("sub", m, c(1.0)), f("add", m, c(1.0)))
-        square, series = f("mul", s, s), c(2 / 19)
-        for power in range(17, 0, -2):
-            series = f("add", f("mul", series, square), c(2 / power))
-        k = self.convert("sitofp", "i", k, "f")
-        usual = f("add", f("mul", k, c(float(np.log(2)))), f("mul", s, series))
-        above = self.binary("sub", "i", bits, c(1 << 52))
-        is_odd, label = self.binary("icmp uge", "i", above, c(0x7FE << 52)), self.new_label()
-        self.go(label, label)
-        self.if_any(
-            self.binary("and", "b", is_odd, self.mask), f"{label}.odd", f"{label}.end", True
-        )
-        odd = self.select("f", is_odd, self.from_library("log", [x]), usual)
-        self.go(f"{label}.end", f"{label}.end")
-        return self.emit(f"phi {self.type['f']} [{usual}, %{label}], [{odd}, %{label}.odd]")
-
-    def invert(self, x: str) -> str:
-        return self.binary("xor", "b", x, self.constant(True))
-
-    def unpack(self, kind: str, x: str) -> list[str]:
-        if self.lanes == 1:
-            return [x]
-        t = self.type[kind]
-        return [self.emit(f"extractelement {t} {x}, i32 {lane}") for lane in range(self.lanes)]
-
-    def pack(self, kind: str, parts: list[str]) -> str:
-        if self.lanes == 1:
-            return parts[0]
-        x = "undef"
-        for lane, part in enumerate(parts):
-            entry = f"{self.scalar[kind]} {part}"
-            x = self.emit(f"insertelement {self.type[kind]} {x}, {entry}, i32 {lane}")
-        return x
+                if type(s) is not Load or s.place.buffer.pointer is not None:
+                    self.flush()
+                if type(s) is Load:
+                    self.names[s.value] = self.load(s.place, s.value)
+                else:
+                    self.steer(s)
+        self.flush()
 
     # Memory
 
-    def pointer(self, base: str, words: int, t: str) -> str:
+    def pointer(self, base: str, words: int | str, t: str) -> str:
         word = self.emit(f"getelementptr i64, i64* {base}, i64 {words}")
         return f"{t}* {self.emit(f'bitcast i64* {word} to {t}*')}"
 
-    def cell(self, place: Place, kind: str) -> str:
-        words = (place.buffer.first + place.offset) * self.lanes
-        return self.pointer("%cells", words, self.type[kind])
+    def shared_pointer(self, place: Place, t: str) -> str:
+        """For a place whose address is the same in every lane."""
+        buffer, step, base = place.buffer, self.lanes, "%cells"
+        if buffer.pointer is not None:
+            step, base = 1, self.emit(f"inttoptr i64 {self.name(buffer.pointer, self.one)} to i64*")
+        if place.position is not None:
+            words = self.emit(f"mul i64 {self.names[place.position]}, {step}")
+            base = self.emit(f"getelementptr i64, i64* {base}, i64 {words}")
+        return self.pointer(base, (buffer.first + place.offset) * step, t)
 
-    def lane_pointers(self, place: Place) -> list[str]:
-        """Where each lane finds an entry that is not the same cell for all."""
-        buffer, lanes = place.buffer, self.lanes
+    def each_lane(self, x: Value) -> list[str]:
+        if x not in self.variation:
+            return [self.names[x]] * self.lanes
+        return self.parts.get(x) or self.all.unpack("i", self.names[x])
+
+    def lane_pointers(self, place: Place, t: str) -> list[str]:
+        """Where each lane finds an entry that is not in the same row of the frame for all."""
+        buffer, lanes, every = place.buffer, self.lanes, self.all
         step = lanes if buffer.pointer is None else 1
         key = (buffer.pointer if buffer.pointer is not None else buffer, place.position)
         if key not in self.pointers:
             if buffer.pointer is None:
                 starts = [8 * (buffer.first * lanes + lane) for lane in range(lanes)]
-                base = idle = self.pack("i", [self.emit(f"add i64 %frame, {n}") for n in starts])
+                addresses = idle = [self.emit(f"add i64 %frame, {n}") for n in starts]
             else:
-                base = self.name(buffer.pointer)
-                idle = self.pack("i", [self.emit(f"add i64 %frame, {self.spare}")] * lanes)
+                addresses = self.each_lane(buffer.pointer)
+                idle = [self.emit(f"add i64 %frame, {self.spare}")] * lanes
             if place.position is not None:
-                shift = self.binary("mul", "i", self.name(place.position), self.constant(8 * step))
-                base = self.binary("add", "i", base, shift)
-            if lanes > 1:
-                base = self.select("i", self.mask, base, idle)
-            addresses = self.unpack("i", base)
+                shifts = [
+                    self.emit(f"mul i64 {i}, {8 * step}") for i in self.each_lane(place.position)
+                ]
+                addresses = [
+                    self.emit(f"add i64 {a}, {b}") for a, b in zip(addresses, shifts, strict=True)
+                ]
+            if self.mask is not None:
+                chosen = every.select(
+                    "i", self.mask, every.pack("i", addresses), every.pack("i", idle)
+                )
+                addresses = every.unpack("i", chosen)
             self.pointers[key] = [self.emit(f"inttoptr i64 {each} to i64*") for each in addresses]
-        t = self.scalar[buffer.kind]
         return [self.pointer(each, place.offset * step, t) for each in self.pointers[key]]
 
-    def load(self, place: Place) -> str:
-        kind = place.buffer.kind
-        if not place.is_cell:
-            t = self.scalar[kind]
-            return self.pack(kind, [self.emit(f"load {t}, {p}") for p in self.lane_pointers(place)])
-        held = "i" if kind == "b" else kind
-        x = self.emit(f"load {self.type[held]}, {self.cell(place, held)}")
-        return self.binary("icmp ne", "i", x, self.constant(0)) if kind == "b" else x
+    def is_scattered(self, place: Place, on: Arithmetic) -> bool:
+        """Whether each lane's entry must be reached by itself."""
+        in_frame = place.buffer.pointer is None and place.position not in self.variation
+        return on is self.all and not in_frame
 
-    def store(self, place: Place, x: str) -> None:
-        kind = place.buffer.kind
-        if not place.is_cell:
-            if self.lanes > 1 and place.buffer.pointer is None:
-                x = self.select(kind, self.mask, x, self.load(place))
-            pairs = zip(self.unpack(kind, x), self.lane_pointers(place), strict=True)
-            self.lines += [f"store {self.scalar[kind]} {each}, {p}" for each, p in pairs]
+    def load(self, place: Place, value: Value) -> str:
+        kind, on = place.buffer.kind, self.all if value in self.variation else self.one
+        held = "i" if kind == "b" else kind
+        if self.is_scattered(place, on):
+            t = self.one.type[held]
+            return on.pack(
+                held, [self.emit(f"load {t}, {p}") for p in self.lane_pointers(place, t)]
+            )
+        x = self.emit(f"load {on.type[held]}, {self.shared_pointer(place, on.type[held])}")
+        if on is self.all and kind == "i" and place.is_cell:
+            first = (place.buffer.first + place.offset) * self.lanes
+            words = (self.pointer("%cells", first + i, "i64") for i in range(self.lanes))
+            self.parts[value] = [self.emit(f"load i64, {each}") for each in words]
+        return self.emit(f"icmp ne i64 {x}, 0") if kind == "b" and on is self.one else x
+
+    def store(self, s: Store) -> None:
+        place, variation, kind = s.place, self.variation, s.place.buffer.kind
+        if place.buffer.pointer is None:
+            varies = bool(variation.cells & place.cells)
+        else:
+            varies = variation.has_own_address(place) or s.value in variation or bool(self.mask)
+            if varies:
+                self.waiting.append(s)
+                return
+            self.flush()
+        on = self.all if varies else self.one
+        x, t = self.name(s.value, on), on.type["i" if kind == "b" else kind]
+        if self.is_scattered(place, on):
+            self.scatter(place, x, keeps=True)
             return
-        if kind == "b":
-            kind, x = "i", self.convert("zext", "b", x, "i")
-        cell, t = self.cell(place, kind), self.type[kind]
-        if self.lanes > 1:
-            x = self.select(kind, self.mask, x, self.emit(f"load {t}, {cell}"))
+        if kind == "b" and on is self.one:
+            x = self.emit(f"zext i1 {x} to i64")
+        cell = self.shared_pointer(place, t)
+        if self.mask is not None:
+            x = on.select(kind, self.mask, x, self.emit(f"load {t}, {cell}"))
         self.lines.append(f"store {t} {x}, {cell}")
+
+    def scatter(self, place: Place, x: str, keeps: bool = False) -> None:
+        """With `keeps`, a masked lane's pointer leads to something that must not change."""
+        kind = place.buffer.kind
+        t = self.one.type[kind]
+        pointers = self.lane_pointers(place, t)
+        if keeps and self.mask is not None:
+            old = self.all.pack(kind, [self.emit(f"load {t}, {p}") for p in pointers])
+            x = self.all.select(kind, self.mask, x, old)
+        pairs = zip(self.all.unpack(kind, x), pointers, strict=True)
+        self.lines += [f"store {t} {each}, {p}" for each, p in pairs]
+
+    def flush(self) -> None:
+        """As many neighbours as there are lanes are transposed, and each lane's stored at once."""
+        waiting, self.waiting = self.waiting, []
+        while waiting:
+            group, (buffer, position, offset) = waiting[: self.lanes], waiting[0].place
+            wanted = [Place(buffer, position, offset + i) for i in range(self.lanes)]
+            if [s.place for s in group] != wanted:
+                self.scatter(waiting[0].place, self.name(waiting[0].value, self.all))
+                del waiting[0]
+                continue
+            t = self.all.type[buffer.kind]
+            rows = self.all.transpose(buffer.kind, [self.name(s.value, self.all) for s in group])
+            pairs = zip(rows, self.lane_pointers(wanted[0], t), strict=True)
+            self.lines += [f"store {t} {row}, {p}, align 8" for row, p in pairs]
+            del waiting[: self.lanes]
 
     # Control
 
-    def new_label(self) -> str:
-        self.lines.append("")
-        return f"at{len(self.lines)}"
-
-    def go(self, target: str, then: str) -> None:
-        self.lines += [f"br label %{target}", f"{then}:"]
-
-    def inside(self, body: list[Any], mask: str) -> None:
+    def inside(self, body: list[Any], mask: str | None) -> None:
         outer = self.mask, self.pointers
         self.mask, self.pointers = mask, {}
         self.write(body)
         self.mask, self.pointers = outer
 
-    def steer(self, s: If | Block | Exit | Fail) -> None:
-        label = self.new_label()
-        if isinstance(s, If):
-            condition = self.name(s.condition)
-            self.if_any(condition, label, f"{label}.else", any(type(x) is Fail for x in s.then))
-            self.inside(s.then, self.mask)
-            self.go(f"{label}.end", f"{label}.else")
-            self.inside(s.otherwise, self.mask)
-            self.go(f"{label}.end", f"{label}.end")
-        elif isinstance(s, Block):
-            self.labels[s] = f"{label}.end"
-            self.go(label, label)
-            self.inside(s.body, self.mask)
-            self.go(label if s.is_loop else f"{label}.end", f"{label}.end")
-        elif isinstance(s, Exit):
-            self.go(self.labels[s.block], label)
-        else:
-            self.lines += [f"ret i64 {self.name(s.status)}", f"{label}:"]
+    def within(self, mask: str | None, truth: str) -> str:
+        return truth if mask is None else self.all.binary("and", "b", mask, truth)
 
-    def if_any(self, mask: str, then: str, otherwise: str, is_rare: bool = False) -> None:
-        bits = self.emit(f"bitcast {self.type['b']} {mask} to i{self.lanes}")
-        some = self.emit(f"icmp ne i{self.lanes} {bits}, 0")
-        weights = ", !prof !0" * is_rare
-        self.lines += [f"br i1 {some}, label %{then}, label %{otherwise}{weights}", f"{then}:"]
-
-    def staying(self, mask: str, statement: Any, blocks: Any) -> str:
-        """Without the lanes that an exit in the statement took out of one of the blocks."""
-        left = (s.block for s in walk([statement]) if type(s) is Exit and s.block in blocks)
-        for block in dict.fromkeys(left):
-            gone = self.emit(f"load {self.type['b']}, {self.type['b']}* %{self.labels[block]}")
-            mask = self.binary("and", "b", mask, self.invert(gone))
+    def staying(self, statement: Any) -> str | None:
+        """The mask, without the lanes that an exit in the statement took out of an open block."""
+        mask, t = self.mask, self.all.type["b"]
+        left = (s.block for s in walk([statement]) if type(s) is Exit and s.block in self.labels)
+        for block in dict.fromkeys(left) if self.variation.parted else ():
+            if block in self.variation.parted:
+                gone = self.emit(f"load {t}, {t}* %{self.labels[block]}.gone")
+                mask = self.within(mask, self.all.invert(gone))
         return mask
 
-    def steer_lanes(self, s: If | Block | Exit | Fail) -> None:
-        label, t = self.new_label(), self.type["b"]
+    def steer(self, s: If | Block | Exit | Fail) -> None:
+        one, every, label = self.one, self.all, self.one.new_label()
         if isinstance(s, If):
-            condition = self.name(s.condition)
-            for side, body in (("then", s.then), ("else", s.otherwise)):
-                if body:
-                    taken = condition if side == "then" else self.invert(condition)
-                    mask = self.binary("and", "b", self.mask, taken)
-                    if not _is_brief(body):
-                        self.if_any(mask, f"{label}.{side}", f"{label}.{side}.end")
-                    self.inside(body, mask)
-                    self.go(f"{label}.{side}.end", f"{label}.{side}.end")
+            (self.part_ways if s.condition in self.variation else self.branch)(s, label)
         elif isinstance(s, Block):
-            self.labels[s] = f"{label}.gone"
-            self.prologue.append(f"%{label}.gone = alloca {t}")
-            self.lines.append(f"store {t} {self.constant(False)}, {t}* %{label}.gone")
-            self.go(label, label)
-            mask = self.staying(self.mask, s, self.labels) if s.is_loop else self.mask
-            if s.is_loop:
-                self.if_any(mask, f"{label}.body", f"{label}.end")
-            self.inside(s.body, mask)
-            self.go(label if s.is_loop else f"{label}.end", f"{label}.end")
-            del self.labels[s]
-        elif isinstance(s, Exit):
-            gone = f"{t}* %{self.labels[s.block]}"
-            more = self.binary("or", "b", self.emit(f"load {t}, {gone}"), self.mask)
+            self.block(s, label)
+        elif isinstance(s, Fail) and self.mask is None:
+            status = "-1" if s.status in self.variation else self.name(s.status, one)
+            self.lines += [f"ret i64 {status}", f"{label}:"]
+        elif isinstance(s, Fail):
+            every.if_any(self.mask, label, f"{label}.end", is_rare=True)
+            self.lines += ["ret i64 -1", f"{label}.end:"]
+        elif s.block in self.variation.parted:
+            t, gone = every.type["b"], f"{every.type['b']}* %{self.labels[s.block]}.gone"
+            leaving = self.mask or every.constant(True)
+            more = every.binary("or", "b", self.emit(f"load {t}, {gone}"), leaving)
             self.lines.append(f"store {t} {more}, {gone}")
         else:
-            self.if_any(self.mask, label, f"{label}.end", True)
-            self.lines += ["ret i64 -1", f"{label}.end:"]
-        if (mask := self.staying(self.mask, s, self.labels)) != self.mask:
+            one.go(f"{self.labels[s.block]}.end", label)
+        if (mask := self.staying(s)) != self.mask:
             self.mask, self.pointers = mask, {}
+
+    def branch(self, s: If, label: str) -> None:
+        one, is_rare = self.one, any(type(each) is Fail for each in s.then)
+        one.if_any(self.names[s.condition], label, f"{label}.else", is_rare)
+        self.inside(s.then, self.mask)
+        one.go(f"{label}.end", f"{label}.else")
+        self.inside(s.otherwise, self.mask)
+        one.go(f"{label}.end", f"{label}.end")
+
+    def part_ways(self, s: If, label: str) -> None:
+        condition, every = self.names[s.condition], self.all
+        for side, body in (("then", s.then), ("else", s.otherwise)):
+            if body:
+                taken = condition if side == "then" else every.invert(condition)
+                mask = self.within(self.mask, taken)
+                if not _is_brief(body):
+                    every.if_any(mask, f"{label}.{side}", f"{label}.{side}.end")
+                self.inside(body, mask)
+                every.go(f"{label}.{side}.end", f"{label}.{side}.end")
+
+    def block(self, s: Block, label: str) -> None:
+        every, t, parts = self.all, self.all.type["b"], s in self.variation.parted
+        self.labels[s], mask = label, self.mask
+        if parts:
+            self.prologue.append(f"%{label}.gone = alloca {t}")
+            self.lines.append(f"store {t} {every.constant(False)}, {t}* %{label}.gone")
+        every.go(label, label)
+        if s.is_loop and (mask := self.staying(s)) is not None:
+            every.if_any(mask, f"{label}.body", f"{label}.end")
+        self.inside(s.body, mask)
+        every.go(label if s.is_loop else f"{label}.end", f"{label}.end")
+        del self.labels[s]

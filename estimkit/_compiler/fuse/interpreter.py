@@ -42,6 +42,7 @@ class Dialect(NamedTuple):
     constants : other values for the kernels' globals, by name.
     unroll : the most turns of a loop to write out.
     skipped : functions that are not worth their code. Reaching one is a failure.
+    is_complete : whether nothing is missing, so that a kernel's `z == z` is true.
     """
 
     primitives: Mapping[Any, Callable[..., Any]]
@@ -49,6 +50,7 @@ class Dialect(NamedTuple):
     constants: Mapping[str, float]
     unroll: int
     skipped: frozenset[Any] = frozenset()
+    is_complete: bool = False
 
 
 @functools.cache
@@ -352,6 +354,8 @@ class Interpreter(Builder):
 
     def _Compare(self, node: ast.Compare) -> Any:
         values, result = [self._value(each) for each in (node.left, *node.comparators)], True
+        if self.dialect.is_complete and values[0] is values[-1] and type(node.ops[0]) is ast.Eq:
+            return True
         for op, *pair in zip(node.ops, values, values[1:], strict=False):
             sides = pair[::-1] if type(op) in (ast.Gt, ast.GtE) else pair
             result = self.both(result, self.compare(_OPERATORS[type(op)], *sides))

@@ -95,6 +95,14 @@ class Memory:
                 self._array("held", array)
         self._resolve_tapes()
 
+    def add_options(self, arrays: Iterable[Array]) -> None:
+        """Arrays of floats whose zeros are worth knowing."""
+        for array in arrays:
+            view = self._find(address_of(array), array.shape) if array.size else None
+            if view and view.buffer.size == array.size and view.buffer not in self.options:
+                self.options.append(view.buffer)
+                self.signature.append(view.cell)
+
     def add_driver(self, struct: Struct, outside: Collection[str], starts: str) -> None:
         """A struct whose arrays `outside`, and the far sides of whose tapes, hold the data."""
         self._struct(struct, outside)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 import threading
 from collections.abc import Callable, Collection, Hashable
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from estimkit._compiler.emit.llvm import MachineCode
 from estimkit._compiler.fuse.builder import Assumed
 from estimkit._compiler.fuse.code import Buffer, Code
 from estimkit._compiler.fuse.interpreter import Dialect, Interpreter
-from estimkit._compiler.fuse.memory import Memory
+from estimkit._compiler.fuse.memory import Memory, Outside, Tape
 from estimkit._compiler.fuse.values import Unfusable
 from estimkit._compiler.native.stage import Stage
 from estimkit._compiler.native.struct import PROTOTYPE, Routine, Struct, address_of
@@ -121,20 +122,29 @@ class Fused:
         inputs = cells_in(self._code.inputs | outputs)
         self.inputs, self.outputs = inputs[inputs < len(memory.addresses)], cells_in(outputs)
         self._n_cells, self._tables = writer.n_cells, list(writer.tables.values())
-        self._compiled: dict[int, MachineCode] = {}
+        self._compiled: dict[tuple[int, int], MachineCode] = {}
 
     def serves(self, addresses: Array) -> bool:
         found = np.empty_like(self._values)
         _copy_words(address_of(found) + 8 * np.arange(len(found)), addresses[self._assumed])
         return bool((found == self._values).all())
 
-    def bind(self, lanes: int) -> tuple[Callable[[], Any], Frame]:
-        """A new frame, and the function that runs on it and gives a status."""
+    def frame(self, lanes: int) -> Frame:
+        return Frame(self._code, self._n_cells, lanes, self._tables)
+
+    def bind(self, frame: Frame, varying: Collection[int]) -> Callable[[], Any]:
+        """The function that runs on the frame and gives a status.
+
+        Of the inputs, only the cells `varying` may differ between its lanes.
+        """
+        lanes = frame.words.shape[1]
+        key = lanes, sum(1 << int(cell) for cell in set(varying)) * (lanes > 1)
         with _LOCK:
-            if lanes not in self._compiled:
-                self._compiled[lanes] = compile_lanes(self._code, self._n_cells, lanes)
-        frame = Frame(self._code, self._n_cells, lanes, self._tables)
-        return functools.partial(PROTOTYPE(self._compiled[lanes].address), frame.address), frame
+            if key not in self._compiled:
+                self._compiled[key] = compile_lanes(
+                    self._code, self._n_cells, lanes, varying=key[1]
+                )
+        return functools.partial(PROTOTYPE(self._compiled[key].address), frame.address)
 
 
 class Driver(NamedTuple):
@@ -145,11 +155,14 @@ class Driver(NamedTuple):
     data : the arrays that stay where they are, as the far sides of its tapes do.
     starts : the tape that starts a run. An integer that it sets alike each time is an option.
     counters : the numbers that are not options.
+    by_row, by_series : the data and the tapes that have an entry for each row, and for each series.
     """
 
     data: tuple[str, ...]
     starts: str
     counters: tuple[str, ...]
+    by_row: tuple[str, ...]
+    by_series: tuple[str, ...]
 
     def layout_of(self, struct: Struct) -> Hashable:
         """Equal for two structs of one engine that the same `Job` serves."""
@@ -192,8 +205,34 @@ class Job:
         self.counters = {name: fields[name].first for name in driver.counters}
         self.results = [self.memory.view(each).cell for each in results]
         self.addresses = np.array(self.memory.addresses)
-        key = (key, *self.memory.signature, stage, *self.results, dialect.skipped)
+        self.by_row, self.by_series = map(self._strides, (driver.by_row, driver.by_series))
+        floats = (each for each in self.memory.buffers if each.kind == "f")
+        self.floats = [
+            cell for each in floats for cell in range(each.first, each.first + each.size)
+        ]
+        self.cell_of = {
+            name: held.address.first for name, held in fields.items() if type(held) is Outside
+        }
+        key = (
+            key,
+            *self.memory.signature,
+            stage,
+            *self.results,
+            dialect.skipped,
+            dialect.is_complete,
+        )
         self._variants: list[Any] = _VARIANTS.get(key, list)
+
+    def _strides(self, names: tuple[str, ...]) -> dict[int, int]:
+        """For each cell that holds the address of these data, the bytes between their entries."""
+        fields, found = self.memory.fields[self.struct.address], {}
+        for held in (fields[name] for name in names):
+            if type(held) is Outside:
+                found[held.address.first] = 8 * math.prod(held.row)
+            elif type(held) is Tape:
+                far = ((other, step) for _, other, step in held.entries if type(other) is Outside)
+                found.update({other.address.first: 8 * step for other, step in far if step})
+        return found
 
     def fuse(self, struct: Struct, limit: int) -> Fused | None:
         """Take on the struct's values. None if there is no code of up to `limit` operations."""

@@ -191,6 +191,8 @@ class Algebra:
         a, b = self.cast(a, kind), self.cast(b, kind)
         if same(a, b):
             return a
+        if type(a) is not Value and _is_choice_of_constants(b) and same(a, b.args[1]):
+            return self.select(self.either(condition, b.args[0]), a, b.args[2])
         if kind != "b":
             return self.make("select", kind, condition, a, b)
         if a is False or b is True:
@@ -202,5 +204,10 @@ class Algebra:
         return self.either(self.both(condition, a), self.both(self.invert(condition), b))
 
 
-def _is_choice_of_constants(x: Value) -> bool:
-    return x.op == "select" and type(x.args[1]) is not Value and type(x.args[2]) is not Value
+def _is_choice_of_constants(x: Any) -> bool:
+    return (
+        type(x) is Value
+        and x.op == "select"
+        and type(x.args[1]) is not Value
+        and type(x.args[2]) is not Value
+    )
