@@ -5,8 +5,19 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 from sklearn.exceptions import ConvergenceWarning
-from support.physical import DOSE_TIMES, EKF, circuit, circuit_log, drug, drug_logs, lag, lag_log
+from support.physical import (
+    DOSE_TIMES,
+    EKF,
+    circuit,
+    circuit_log,
+    drug,
+    drug_logs,
+    lag,
+    lag_log,
+    wander,
+)
 
 import estimkit as ek
 from estimkit.models import ConstantVelocity
@@ -50,6 +61,22 @@ def test_many_short_series_give_the_recipe_what_they_give_the_likelihood(P0):
     tuned, top = (each(ekf).fit(drug_logs(1), t=DOSE_TIMES) for each in (ek.RRR, ML))
     assert top.params_["V"] == pytest.approx(0.1, rel=0.15)
     assert_near(tuned, top, 0.5)
+
+
+def test_the_recipe_does_not_bend_a_wrong_model_to_a_noisy_x0():
+    """A flight with drifting, bent and lagging sensors, and an elevator that is logged late."""
+    flight = ek.datasets.make_aircraft(Q=(1e-9, 1e-7, 1e-9), random_state=0)
+    rng, u = np.random.default_rng(1), flight.u.copy()
+    drifts = np.column_stack([wander(rng, rng.uniform(2, 40), 400) for _ in range(4)])
+    Z = flight.measurements + [0.0088, 0.0045, 0.0027, 0.024] * drifts
+    Z[:, 0] += 3 * Z[:, 0] ** 2
+    Z[:, 1], u[3:, 0] = signal.lfilter([0.3], [1, -0.7], Z[:, 1]), flight.u[:-3, 0]
+    ekf = EKF(flight.model.set_params(params=flight.initial_params), x0=Z[0, :3])
+    tuners = ek.RRR(ekf), ML(ekf), ML(EKF(ekf.model, x0=ekf.x0, P0=0.0))
+    tuned, top, bent = (each.fit(Z[:250], u=u[:250]) for each in tuners)
+    with pytest.raises(AssertionError):
+        assert_near(bent, top, 4)
+    assert_near(tuned, top, 2)
 
 
 def test_a_parameter_that_only_the_default_start_decides_is_named():

@@ -11,7 +11,7 @@ from estimkit.tuners._optimize.fisher_scoring import FisherScoring
 from estimkit.tuners._optimize.starts import climb, higher_top
 
 _CLEARLY = 5.0  # of log-likelihood, beyond a half for each unknown
-_STEPS, _ROUGHLY = 60, 1e-3
+_STEPS, _GLANCE, _ROUGHLY = 60, 8, 1e-3
 _LEAST = 1e-8  # of a variance that is sized from the data: the recipe cannot start from zero
 
 
@@ -50,6 +50,13 @@ class Audit:
         self.highest = best.values[-1]
         least = np.where(unknowns.is_variance, _LEAST * unknowns.vector(unknowns.fallback), -np.inf)
         return unknowns.settings(unknowns.clip(np.maximum(best.visited[-1], least)))
+
+    def passes(self, other: "Audit", result: Settings) -> bool:
+        """Whether a short climb from the result ends clearly above the other's top."""
+        with contextlib.suppress(*INFEASIBLE):
+            best = self.scoring.maximize(self.unknowns.inside(result), _GLANCE, 0.1)
+            return best.values[-1] > other.highest + _CLEARLY > -np.inf
+        return False
 
     def shortfall(self, result: Settings) -> float:
         """How far it is below that point, or 0 if that is not far."""

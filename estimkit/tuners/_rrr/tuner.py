@@ -59,7 +59,7 @@ class RRR(LikelihoodLearner):
     noise samples, and starts the next with the parameters' variances times the number of rows.
 
     As in the paper, an `x0` that is given and not learned is taken as exact after the first pass,
-    unless the first rows plainly contradict it. Otherwise each series' start is estimated too.
+    unless the data plainly contradict it. Otherwise each series' start is estimated too.
 
     With "em" or "dsdt", the result is compared with the top of the likelihood. If it is clearly
     lower, the accelerated recipe runs again from that top, and warns if it cannot stay there.
@@ -235,10 +235,16 @@ class RRR(LikelihoodLearner):
             return run
         audit = Audit(task, problem, run.x0_is_known, start)
         top = audit.top(run.best.settings if run.iterates else start)
+        is_exact = run.x0_is_known
+        if is_exact and top is not None and _may_doubt_x0(task):
+            # A large Q hides a wrong x0 from the first rows, and the parameters bend to it.
+            doubting = Audit(task, problem, False, start)
+            if doubting.passes(audit, top):
+                audit, top, is_exact = doubting, doubting.top(top), False
         shortfall = audit.shortfall(run.best.settings) if run.iterates else np.inf
         if top is not None and may_restart and (shortfall or not run.converged):
             with contextlib.suppress(*INFEASIBLE):
-                again = self._iterate(task, problem, recipe, top, None, run.x0_is_known)
+                again = self._iterate(task, problem, recipe, top, None, is_exact)
                 left = audit.shortfall(again.best.settings)
                 if left < shortfall or (left == shortfall and again.converged):
                     run, shortfall, failure = again, left, None
@@ -256,7 +262,7 @@ class RRR(LikelihoodLearner):
         x0_is_known: bool | None = None,
     ) -> _Run:
         """`x0_is_known` is given for a second run, which starts where it should end."""
-        plan, again = task.plan, x0_is_known is not None
+        again = x0_is_known is not None
         problem = task.with_parameter_states(problem)
         begin = PassStart(task, problem, start, variances, narrow=again)
         matching = self.Q_method in _MATCHING or self.R_method in _MATCHING
@@ -264,7 +270,7 @@ class RRR(LikelihoodLearner):
         x0_is_known = _x0_is_given(task) if x0_is_known is None else x0_is_known
         if again and x0_is_known:
             begin.state_cov = exact_start(task, start).P0
-        may_doubt = plan.P0 is None or plan.P0.any()
+        may_doubt = _may_doubt_x0(task)
         iterates: list[_Iterate] = []
         noise, failures, done = start, 0, False
         with self._progress() as report:
@@ -310,6 +316,10 @@ class RRR(LikelihoodLearner):
 
 def _x0_is_given(task: Task) -> bool:
     return task.plan.x0 is not None and not task.unknowns.learns_x0
+
+
+def _may_doubt_x0(task: Task) -> bool:
+    return task.plan.P0 is None or bool(task.plan.P0.any())
 
 
 def _with_likeliest_drifts(task: Task, problem: GaussianProblem, start: Settings) -> Settings:
