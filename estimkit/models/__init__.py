@@ -19,17 +19,21 @@ from estimkit.models._motion import (
     CoordinatedTurn,
     RandomWalk,
 )
+from estimkit.models._navigation.attitude import Attitude
+from estimkit.models._navigation.inertial import Inertial
 from estimkit.models._parts import ARMA, Regression, Seasonal, Sum, Trend
 from estimkit.models._sensors import PositionSensor, RadarSensor, Sensor, polar_to_cartesian
 
 __all__ = [
     "ARMA",
+    "Attitude",
     "Bias",
     "ConstantAcceleration",
     "ConstantVelocity",
     "CoordinatedTurn",
     "Delay",
     "Drift",
+    "Inertial",
     "LinearModel",
     "Model",
     "PositionSensor",

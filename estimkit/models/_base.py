@@ -94,6 +94,34 @@ class PlacedSensor(NamedTuple):
         return self.entries.stop - self.entries.start
 
 
+class Head(NamedTuple):
+    """A series' first rows: the measurements, the inputs, and the step into each."""
+
+    z: Array
+    u: Array
+    dt: Array
+
+
+class OwnStart:
+    """What a ready-made model knows of its start, in place of what would be worked out.
+
+    Its first `n_usual` states, which must be plain numbers, still start in the usual way.
+    """
+
+    n_usual = 0
+
+    def noise(self, head: Head) -> tuple[Array, Array]:
+        """Typical variances for Q, and for those of the first channels that it knows."""
+        raise NotImplementedError
+
+    def states(self, head: Head) -> Array:
+        """One row for each guess at x0. Of several, the likeliest is taken."""
+        raise NotImplementedError
+
+    def prior(self, head: Head, x0: Array) -> Array:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class ModelSpec:
     """A model's arguments, checked. It has either f or F (with B), and either h or H."""
@@ -120,6 +148,7 @@ class ModelSpec:
     noise_size: int | None = None  # the size of the matrix that `noise` takes, if it is known
     noise_names: tuple[str, ...] | None = None  # of the entries of Q, if they have any
     stationary: tuple[int, ...] = ()  # the states that start from their stationary distribution
+    start: OwnStart | None = None
 
     @property
     def n_states(self) -> int:

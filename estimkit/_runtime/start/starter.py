@@ -8,6 +8,7 @@ from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT
 from estimkit._runtime.model.port import Port
+from estimkit._runtime.start import ready_made
 from estimkit._runtime.start.errors import error_defaults
 from estimkit._runtime.start.scales import channel_roughness, state_variances
 from estimkit._runtime.start.trials import best_start
@@ -54,12 +55,18 @@ class Starter:
     ) -> Settings:
         self.visit(0)
         finds_x0, from_data = x0 is None, Q is None and R is None
+        own = self.plan.spec.start
         try:
-            x0 = self._first_states() if x0 is None else x0
+            if own is not None:
+                x0 = (guesses := ready_made.own_guesses(self, x0))[0]
+                Q, R = self._typical_noise(Q, R)
+            x0 = self.first_states() if x0 is None else x0
             R = self._first_R(x0[0]) if R is None else R
             Q = self._first_Q(x0[0]) if Q is None else Q
             if self.lowered.errors.count:
                 self.params = error_defaults(self, Q, R, x0[0])
+            if own is not None:
+                return ready_made.likeliest_start(self, Q, R, guesses, P0)
             widths = prior_widths(self, Q, R, x0, from_data) if P0 is None else None
         except Exception as error:
             error.add_note("This happened at row 0, while finding starting values for the filter.")
@@ -70,6 +77,12 @@ class Starter:
         if not (tries and self.plan.tries_starts):
             return careful
         return best_start(self, wide, careful, finds_x0)
+
+    def _typical_noise(self, Q: Any, R: Any) -> tuple[Any, Any]:
+        sources, channels = self.plan.spec.start.noise(ready_made.head_of(self, 0))
+        if R is None and len(channels):
+            R = np.diag(np.append(channels, self.roughness[len(channels) :]))
+        return np.diag(sources) if Q is None else Q, R
 
     def settings(self, Q: Covariance, R: Covariance, x0: Array, P0: Any) -> Settings:
         """From the start of the model's own states."""
@@ -118,7 +131,7 @@ class Starter:
         H[:, list(self.plan.prior.stationary)] = 0.0
         return value, H
 
-    def _first_states(self) -> Array:
+    def first_states(self) -> Array:
         """For each series, the smallest state that explains its first measurements."""
         rows, h = self.rows, self.lowered.h
         if self.large:

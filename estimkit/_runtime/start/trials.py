@@ -62,8 +62,8 @@ class _Trial(Problem):
 class Head:
     """The first rows of each series. With per-step stacks, it has to run them all."""
 
-    def __init__(self, plan: Any, rows: Rows) -> None:
-        self.plan, size = plan, head_length(plan.lowered.spec.n_states)
+    def __init__(self, plan: Any, rows: Rows, size: int | None = None) -> None:
+        self.plan, size = plan, size or head_length(plan.lowered.spec.n_states)
         starts, lengths = rows.starts[:-1], rows.lengths
         lead = np.zeros(rows.n_series, dtype=np.int64)
         for series in np.flatnonzero(np.isnan(rows.z[starts]).all(axis=1)):

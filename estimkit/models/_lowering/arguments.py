@@ -15,6 +15,8 @@ from estimkit._data.errors import ShapeError
 from estimkit._data.types import Array
 from estimkit.models._base import Params, Shape
 
+# A ready-made model's f may name this, for the inputs of the row and then of the one before.
+INPUT_ENDS = "_input_ends"
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -51,6 +53,8 @@ class UserFunction:
             required = argument.default is argument.empty
             if argument.kind is argument.VAR_KEYWORD:
                 self.names += [name for name in params.places if name not in self.names]
+            elif argument.name == INPUT_ENDS:
+                self.names.append(INPUT_ENDS)
             elif argument.name in known and argument.kind is not argument.POSITIONAL_ONLY:
                 if required and argument.name == "u" and not shape.n_inputs:
                     raise ValueError(
@@ -84,7 +88,7 @@ class UserFunction:
 
     def _call(self, function: Any, leading: Any, values: dict[str, Any], params: Array) -> Any:
         # Arrays are copied, so that a function may change its arguments in place.
-        named = {name: _own(values[name]) for name in self._given}
+        named = {name: _own(values[name]) for name in self._given if name in values}
         for name, place, shape in self._places:
             named[name] = params[place].reshape(shape).copy() if shape else params[place.start]
         return function(*map(_own, leading), **named)

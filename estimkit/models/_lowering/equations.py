@@ -15,7 +15,7 @@ from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._kernels.time.window import LEFT, UNTOLD
 from estimkit.models._base import ModelSpec, Shape
-from estimkit.models._lowering.arguments import UserFunction, as_shape
+from estimkit.models._lowering.arguments import INPUT_ENDS, UserFunction, as_shape
 from estimkit.models._lowering.curves import N_COEFFICIENTS, bulge
 from estimkit.models._lowering.inner_noise import names_noise, noise_size, require_constant
 from estimkit.models._lowering.sensors import JoinedFunction
@@ -134,7 +134,7 @@ class Equations:
 
     def over_step(self, now: Array, params: Array, fraction: float | None = None) -> dict[str, Any]:
         """The arguments for a whole discrete step, or at a fraction of a continuous one."""
-        values, hold = self.at_row(now), self.spec.hold
+        values, hold = self.at_row(now) | {INPUT_ENDS: now[INPUTS:]}, self.spec.hold
         at = 0.5 if fraction is None else fraction
         if hold != "current":
             before = now[INPUTS + self.shape.n_inputs :]

@@ -1,0 +1,1 @@
+"""Ready-made models of a body that carries a gyro and an accelerometer."""

@@ -1,0 +1,269 @@
+"""Attitude from a gyro, an accelerometer and perhaps a magnetometer."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from estimkit._compiler.trace.graph import apply
+from estimkit._data.calendar import Step
+from estimkit._data.checks import check_number
+from estimkit._data.quaternions import quaternion_conjugate as conjugate
+from estimkit._data.quaternions import quaternion_from_rotation
+from estimkit._data.quaternions import quaternion_from_rotvec as turn
+from estimkit._data.quaternions import quaternion_multiply as multiply
+from estimkit._data.quaternions import quaternion_rotate as rotate
+from estimkit._data.types import Array
+from estimkit.models._base import BaseModel, Head, ModelSpec, OwnStart, Shape
+from estimkit.models._errors import SensorError
+from estimkit.models._lowering.sensors import listed_sensors, with_sensors
+from estimkit.models._navigation import strapdown
+from estimkit.models._navigation.strapdown import GRAVITY, QUATERNION, axes
+from estimkit.models._sensors import BaseSensor, Sensor
+
+_NAMES = (
+    *QUATERNION, *axes("gyro_bias_"), *axes("a"), *axes("sway_"), "gravity", *axes("alignment_"),
+    "timing", "field_east", "field_north", "field_up", "usual_north", "usual_up", "declination",
+    "magnetometer_delay",
+)  # fmt: skip
+_BIAS, _ACCELERATION, _SWAY, _GRAVITY = slice(4, 7), slice(7, 10), slice(10, 13), 13
+_ALIGNMENT, _TIMING = slice(14, 17), 17
+_EAST, _FIELD, _USUAL, _DECLINATION, _DELAY = 18, slice(19, 21), slice(21, 23), 23, 24
+_SOURCES = ("gyro", "gyro_bias", "jolts", "motion", "field")
+
+_LEVER = 0.3  # m/s² of acceleration that goes with turning at 1 rad/s
+_FIELD_MEMORY = 20.0  # s, over which a changed field becomes the usual one
+_FIELD_TOLERANCE = 0.05  # of its size: a larger change is a disturbance
+_FIELD_CHASE = 10.0  # 1/s, at which a disturbance is followed
+_FIELD_AT_REST = 0.05  # rad/s, at which its north and up change as much as they do at rest
+_EARTH = np.array([20.0, -40.0])  # µT north and up, for a log that has no readings
+
+
+def _held(values: Array) -> Array:
+    """Without its slope. The body's motion is never known well enough to tell its attitude."""
+    return np.array([apply("freeze", each) for each in values])
+
+
+def _speed(x: Array, u: Array) -> Any:
+    rate = _held(u - x[_BIAS])
+    return np.sqrt(rate @ rate)
+
+
+def _offset(x: Array, rate: Array) -> Array:
+    """The turn from the body at the time stamp to the sensor when it read."""
+    return turn(x[_ALIGNMENT] - x[_TIMING] * rate)
+
+
+def _accelerometer(x: Array, u: Array) -> Array:
+    back = conjugate(multiply(x[:4], _offset(x, u)))
+    return rotate(back, [0.0, 0.0, x[_GRAVITY]]) + rotate(_held(back), x[_ACCELERATION])
+
+
+def _magnetometer(x: Array, u: Array) -> Array:
+    back = conjugate(multiply(multiply(x[:4], _offset(x, u)), turn(-x[_DELAY] * u)))
+    (north, up), angle = x[_FIELD], x[_DECLINATION]
+    steady = rotate(back, [north * np.sin(angle), north * np.cos(angle), up])
+    return steady + rotate(_held(back), [x[_EAST], 0.0, 0.0])
+
+
+@dataclass(frozen=True)
+class _Body(OwnStart):
+    """The checked arguments, with the step, the noise and the start that follow from them."""
+
+    has_field: bool
+    acceleration_time: float
+    turn_error: float
+    alignment_error: float
+    timing_error: float
+    north_error: float
+
+    def step(self, x: Array, u: Array, dt: Any, _input_ends: Any = None) -> Array:
+        last, first = (u, u) if _input_ends is None else (_input_ends[:3], _input_ends[3:])
+        moved = strapdown.turn_in_step(u - x[_BIAS], last - first, dt)
+        sensor = multiply(multiply(x[:4], _offset(x, first)), moved)
+        new = x.copy()
+        new[:4] = multiply(sensor, conjugate(_offset(x, last)))
+        # A critically damped oscillator: the acceleration may be large, but its sum stays small.
+        ratio = dt / self.acceleration_time
+        pull = x[_SWAY] / self.acceleration_time
+        new[_ACCELERATION] = np.exp(-ratio) * ((1 - ratio) * x[_ACCELERATION] - ratio * pull)
+        new[_SWAY] = x[_SWAY] + dt * new[_ACCELERATION]
+        if self.has_field:
+            new[_EAST] = x[_EAST] * np.exp(-_speed(x, u) * dt)  # it lasts for a radian of turning
+            new[_USUAL] = x[_FIELD] + np.exp(-dt / _FIELD_MEMORY) * (x[_USUAL] - x[_FIELD])
+        return new
+
+    def step_noise(self, Q: Array, x: Array, dt: Any, u: Array) -> Array:
+        gyro, bias, jolts, motion, *field = Q.diagonal()
+        speed, own = _speed(x, u), x[_ACCELERATION]
+        kick = (jolts + motion * (own @ own + (_LEVER * speed) ** 2)) * dt
+        kick = kick / (1 + dt / self.acceleration_time)
+        variances = [(gyro + self.turn_error**2 * speed) * dt] * 3 + [bias * dt] * 3
+        variances += [kick] * 3 + [kick * dt * dt] * 3 + [0.0] * 5
+        if self.has_field:
+            change, usual = x[_FIELD] - x[_USUAL], x[_USUAL]
+            excess = np.maximum(change @ change - _FIELD_TOLERANCE**2 * (usual @ usual), 0.0)
+            wander = (field[0] * speed + _FIELD_CHASE * excess) * dt
+            variances += [wander] + [wander + field[0] * _FIELD_AT_REST * dt] * 2 + [0.0] * 4
+        noise = np.diag(np.array(variances))
+        for i in range(6, 9):
+            noise[i, i + 3] = noise[i + 3, i] = kick * dt
+        return noise
+
+    def noise(self, head: Head) -> tuple[Array, Array]:
+        """Of a consumer part, in a hand. The field's are shares of its size."""
+        Q, R = [1e-7, 1e-11, 5e-3, 1 / self.acceleration_time], [0.05**2] * 3
+        if self.has_field:
+            squares = (head.z[:, 3:6] ** 2).sum(axis=1)
+            size = np.median(squares[squares > 0]) if (squares > 0).any() else _EARTH @ _EARTH
+            Q, R = [*Q, 2e-4 * size], R + [0.015**2 * size] * 3
+        return np.array(Q), np.array(R)
+
+    def states(self, head: Head) -> Array:
+        strapdown.check_units(head.u, head.z[:, :3])
+        force = _first_reading(head, slice(0, 3))
+        attitude = strapdown.levelled(np.array([0, 0, 1]) if force is None else force)
+        x = np.zeros(len(_NAMES) if self.has_field else _EAST)
+        if self.has_field:
+            field = _first_reading(head, slice(3, 6))
+            if (field is None) != (force is None) and len(head.z) == 1:
+                raise ValueError(
+                    "Attitude starts from the accelerometer and the magnetometer together. Give "
+                    "both in the first row, or give x0."
+                )
+            east, north, up = (0.0, *_EARTH) if field is None else attitude.apply(field)
+            attitude = Rotation.from_euler("z", np.arctan2(east, north)) * attitude
+            x[_FIELD] = x[_USUAL] = np.hypot(east, north), up
+        x[:4], x[_GRAVITY] = quaternion_from_rotation(attitude), GRAVITY
+        return x[None]
+
+    def prior(self, head: Head, x0: Array) -> Array:
+        force = _first_reading(head, slice(0, 3))
+        unrest = 0.0 if force is None else strapdown.unrest(force, head.u[0])
+        tilt, own = 0.05 + 0.5 * unrest, 0.3 + GRAVITY * unrest
+        std = [0.0] * 3 + [strapdown.GYRO_BIAS] * 3 + [own] * 3
+        std += [own * self.acceleration_time] * 3 + [0.02 * GRAVITY]
+        std += [self.alignment_error] * 3 + [self.timing_error]
+        heading = self.alignment_error
+        if self.has_field:
+            size, heading = np.linalg.norm(x0[_FIELD]), min(3 * tilt, 0.6)
+            std += [1e-3 * size] + [tilt * size] * 2 + [1e-3 * size] * 2 + [self.north_error, 0.02]
+        P0 = np.diag(np.square(std))
+        P0[:3, :3] = strapdown.attitude_prior(x0[:4], tilt, heading)
+        return P0
+
+
+def _first_reading(head: Head, channels: slice) -> Array | None:
+    """A sensor's first vector, in the body's axes as they were before the first row."""
+    there = np.flatnonzero(np.linalg.norm(head.z[:, channels], axis=1) > 0)
+    if not len(there):
+        return None
+    vector = head.z[there[0], channels]
+    for row in range(there[0], -1, -1):
+        vector = rotate(turn(head.u[row] * head.dt[row]), vector)
+    return vector
+
+
+@dataclass(eq=False, repr=False)
+class Attitude(BaseModel):
+    """A body's attitude from a gyro, an accelerometer and perhaps a magnetometer.
+
+    The inputs `u` are the gyro, in rad/s. X is the accelerometer, in m/s² and pointing up at rest,
+    and then the magnetometer, in any unit, if there is one. The start comes from the first row.
+
+    The first four states are the quaternion, scalar first, from the body to east, north and up.
+    North is magnetic; with no magnetometer, the body's x axis starts out towards east. Then come
+    the gyro's bias, and the body's own acceleration in the world's axes. The rest describe the
+    sensors and the field.
+
+    The filter's `Q` has an entry for each of "gyro", "gyro_bias", "jolts", "motion" and, with a
+    magnetometer, "field". A log without true attitudes cannot show the four errors below, so no
+    tuner learns them. They are standard deviations, which are 0 for simulated sensors.
+
+    Parameters
+    ----------
+    dt : float, str or timedelta, optional
+        The seconds between rows, if they have no time stamps.
+    hold : {"current", "previous", "linear", "smooth"}, default="current"
+        As for `Model`. The default suits a gyro that gives its mean since the last row, and
+        "linear" one that is read at an instant.
+    acceleration_time : float, default=0.07
+        The seconds for which the body's own acceleration typically lasts. The default is for a
+        hand or a limb. Give a vehicle 1 or so.
+    turn_error : float, default=0.001
+        The radians of error that the gyro's scale and axes leave after turning by one radian.
+    alignment_error : float, default=0.005
+        The radians by which each of the sensor's axes may miss the body's.
+    timing_error : float, default=0.002
+        The seconds by which the readings may miss their time stamps.
+    north_error : float, default=0.01
+        The radians by which the field nearby may miss magnetic north.
+    sensor : Sensor or list of them, optional
+        Further sensors, whose channels come last.
+    errors : list of Bias, Scale, Drift or Delay, default=()
+        As for `Model`.
+
+    See Also
+    --------
+    Inertial : Adds position and velocity.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estimkit as ek
+    >>> gyro, force = np.zeros((100, 3)), np.tile([0.0, 4.9, 8.5], (100, 1))
+    >>> ekf = ek.ExtendedKalmanFilter(ek.models.Attitude(dt=0.01)).fit(force, u=gyro)
+    >>> q = ekf.predict(force, u=gyro)[-1, :4]
+    >>> round(ek.models.quaternion_to_rotation(q).as_euler("xyz", degrees=True)[0])
+    30
+    """
+
+    dt: Step | None = None
+    _: KW_ONLY
+    hold: str = "current"
+    acceleration_time: float = 0.07
+    turn_error: float = 0.001
+    alignment_error: float = 0.005
+    timing_error: float = 0.002
+    north_error: float = 0.01
+    sensor: BaseSensor | Sequence[BaseSensor] | None = None
+    errors: Sequence[SensorError] = ()
+
+    def _describe(self, shape: Shape) -> ModelSpec:
+        if self.sensor is None:
+            if shape.n_channels not in (None, 3, 6):
+                raise ValueError(
+                    "Attitude takes the accelerometer's three columns, and then any magnetometer's "
+                    f"three, but {shape.describe_channels()}. The gyro goes in u."
+                )
+            return self._with(shape, shape.n_channels != 3)
+        whole = self._with(shape._replace(n_channels=None), True).sensors[-1].dims.stop
+        return self._with(shape, shape.n_channels != whole - 3)
+
+    def _with(self, shape: Shape, has_field: bool) -> ModelSpec:
+        doubts = ("turn_error", "alignment_error", "timing_error", "north_error")
+        body = _Body(
+            has_field,
+            check_number("acceleration_time", self.acceleration_time, 0, ends="()"),
+            *(check_number(name, getattr(self, name), 0) for name in doubts),
+        )
+        if not has_field and self.north_error != Attitude.north_error:
+            raise ValueError("north_error needs a magnetometer, but X has none.")
+        spec = strapdown.describe(
+            self,
+            shape,
+            "the gyro's",
+            _NAMES if has_field else _NAMES[:_EAST],
+            body.step,
+            body.step_noise,
+            noise_names=_SOURCES[: 4 + has_field],
+            start=body,
+        )
+        sensors: list[BaseSensor] = [
+            Sensor(function, function.__name__[1:], channels=axes(function.__name__[1]))
+            for function in (_accelerometer, _magnetometer)[: 1 + has_field]
+        ]
+        more = [] if self.sensor is None else listed_sensors("sensor", self.sensor)
+        return with_sensors(spec, "sensor", sensors + more, shape)
