@@ -108,6 +108,9 @@ def test_it_is_the_multiplicative_ekf():
         gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + NOISE["R"] * np.eye(6))
         shift, P = gain @ (z - seen.ravel()), P - gain @ H @ P
         attitude, bias = attitude * Rotation.from_rotvec(shift[:3]), bias + shift[3:]
+        reset = np.eye(6)
+        reset[:3, :3] = Rotation.from_rotvec(-shift[:3]).as_matrix()
+        P = reset @ P @ reset.T
     ekf = EKF(MODEL, **NOISE).fit(Z, u=GYRO)
     found = ekf.filter(Z, u=GYRO)
     assert ekf.backend_ == "compiled"
@@ -211,3 +214,20 @@ def test_mistakes_are_named(options, arguments, match):
     model = ek.Model(**{**MODEL.get_params(deep=False), **options})
     with pytest.raises(ValueError, match=match):
         EKF(model, **{**NOISE, **arguments}).filter(run()[1], u=GYRO)
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+def test_a_heading_that_nothing_measures_stays_unknown(square_root):
+    model = ek.Model(
+        lambda x, u, dt: quaternion_multiply(x, quaternion_from_rotvec(u * dt)),
+        lambda x: look(x)[:3], 4, dt=DT, quaternion_states=[[0, 1, 2, 3]],
+    )  # fmt: skip
+    ekf = EKF(
+        model, Q=1e-4, R=1e-4, x0=[1, 0, 0, 0], P0=[0.01, 0.01, 0.25], square_root=square_root
+    )
+    Z = ekf.sample(N, u=GYRO, random_state=0)[1]
+    for found in (ekf.filter(Z, u=GYRO), ekf.smooth(Z, u=GYRO)):
+        up = quaternion_rotate(quaternion_conjugate(found.mean), [0, 0, 1.0])
+        heading = np.einsum("ni,nij,nj->n", up, found.cov, up)
+        assert_allclose(heading, 0.25 + 1e-4 * np.arange(1, N + 1), rtol=1e-6)
+        assert (np.trace(found.cov, axis1=1, axis2=2) - heading).max() < 2e-4

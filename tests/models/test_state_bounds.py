@@ -77,3 +77,11 @@ def test_a_tank_drains_to_empty_and_tuners_take_it():
 def test_mistakes_are_named(bounds, x0, match):
     with pytest.raises(ValueError, match=match):
         ek.ExtendedKalmanFilter(tank(state_bounds=bounds), x0=x0, **NOISE).filter(Z)
+
+
+def test_a_sensor_with_no_slope_at_the_bound_is_still_followed():
+    level = np.concatenate([np.linspace(1, 0, 20), np.zeros(20), np.linspace(0, 1, 20)])
+    z = np.sqrt(level) + 0.05 * np.random.default_rng(0).normal(size=60)
+    model = ek.Model(lambda x: x, np.sqrt, 1, state_bounds={0: (0, None)})
+    found = ek.ExtendedKalmanFilter(model, Q=0.01, R=0.05**2).predict(z)
+    assert_allclose(found[-12:, 0], level[-12:], atol=0.2)

@@ -15,6 +15,7 @@ from estimkit._kernels.gaussian import (
     outliers,
     recursion,
     smoother,
+    spaces,
 )
 from estimkit._kernels.gaussian.covariance import Review, review
 from estimkit._kernels.status import INFEASIBLE_RISK
@@ -94,10 +95,16 @@ class GaussianEngine(Engine):
             widened,
             repeats=self.crosses,
         )
-        shifted |= options.iterations > 1
+        stays_inside = (
+            bool(plan.state_space.bounds) and plan.rule is None and not self.lowered.h.is_linear()
+        )
+        shifted |= options.iterations > 1 or stays_inside
         self.measurement = form(
             wiring.h, (prior, expected, posterior), noise.R, plan.rule, shifted, scores=True
         )
+        if stays_inside:
+            link = self.measurement.link
+            link.rule = self.measurement.around(spaces.linearize_inside, link.rule)
         self.state, self.pending = dict(posterior), prior.named("predicted_")
         self.refresh = self.transition.refresh
 
@@ -118,6 +125,8 @@ class GaussianEngine(Engine):
         )
         s.review = review.bind(Review(**self.review_fields(), strict=self.takes_roots))
         self.predict, self.update = recursion.predict.bind(s), recursion.update.bind(s)
+        if len(lowered.state_space.turns):
+            self.update = self.measurement.with_turns(self.update)
         self.outputs = {
             **self.state,
             **self.pending,
@@ -259,8 +268,11 @@ class GaussianEngine(Engine):
             s.prune = near_singular.drop_near_singular.bind(pruning)
             if self.screen is not None:
                 s.replay = outliers.replay_boost.bind(self.screen)
+            start = self.transition.wire_smoother(s, pruning)
+            if len(self.lowered.state_space.turns):
+                s.blend = self.transition.around(spaces.turn_and_blend, s.blend)
             self._backward = Backward(
-                self.transition.wire_smoother(s, pruning),
+                start,
                 smoother.smooth_step.bind(s),
                 filtered=tuple(self.transition.source),
                 replayed=("moved",) if self.screen is None else ("moved", "boost"),

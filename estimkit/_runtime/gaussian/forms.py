@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from estimkit._compiler.native.stage import Stage
 from estimkit._compiler.native.struct import Routine
 from estimkit._data.space import Space
 from estimkit._data.types import Array
-from estimkit._kernels.gaussian import covariance, diffuse, inflation, smoother, square_root
+from estimkit._kernels.gaussian import covariance, diffuse, inflation, smoother, spaces, square_root
 from estimkit._kernels.gaussian.link import correct
 from estimkit._kernels.gaussian.near_singular import NEGLIGIBLE, NEGLIGIBLE_ROOT, NearSingular
 from estimkit._runtime.gaussian.rules import PointRule, bind_rule
@@ -103,6 +104,14 @@ class Form:
         """The form's own `matrices`, before a series. `unknown` lists the diffuse states."""
         return {}
 
+    def around(self, stage: Stage, routine: Routine) -> Routine:
+        """One of the stages for quaternions and bounds, around one of this link's routines."""
+        chol = self.target.get("chol_cov", np.zeros((0, 0)))
+        return stage.bind(spaces.Around(routine=routine, link=self.link, chol=chol))
+
+    def with_turns(self, update: Routine) -> Routine:
+        return self.around(spaces.update_and_turn, update)
+
     def widen(self, s: inflation.Inflation) -> Routine:
         return inflation.widen.bind(s)
 
@@ -143,6 +152,10 @@ class SquareRootForm(Form):
 
     def initial(self, P0: Array, unknown: tuple[int, ...]) -> dict[str, Array]:
         return {"chol_cov": lower_factors(P0)}
+
+    def with_turns(self, update: Routine) -> Routine:
+        turned, again = super().with_turns(update), spaces.refactor.bind(self.link)
+        return spaces.run_pair.bind(spaces.Pair(first=turned, second=again))
 
     def widen(self, s: inflation.Inflation) -> Routine:
         self.link.extra = s.extra

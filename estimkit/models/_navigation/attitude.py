@@ -23,14 +23,19 @@ from estimkit.models._navigation import strapdown
 from estimkit.models._navigation.strapdown import GRAVITY, QUATERNION, axes
 from estimkit.models._sensors import BaseSensor, Sensor
 
-_NAMES = (
-    *QUATERNION, *axes("gyro_bias_"), *axes("a"), *axes("sway_"), "gravity", *axes("alignment_"),
-    "timing", "field_east", "field_north", "field_up", "usual_north", "usual_up", "declination",
-    "magnetometer_delay",
+# The filter works on the sensor's quaternion. The body's follows it, with the errors that no
+# reading can show, and feeds nothing: so no flaw in the linearisation can seem to reveal them.
+_COMMON = (
+    *QUATERNION, *axes("gyro_bias_"), *axes("a"), *axes("sway_"), "gravity",
+    *(f"sensor_{name}" for name in QUATERNION),
+)  # fmt: skip
+_WITH_FIELD = (
+    "field_east", "field_north", "field_up", "usual_north", "usual_up", "magnetometer_delay"
 )  # fmt: skip
 _BIAS, _ACCELERATION, _SWAY, _GRAVITY = slice(4, 7), slice(7, 10), slice(10, 13), 13
-_ALIGNMENT, _TIMING = slice(14, 17), 17
-_EAST, _FIELD, _USUAL, _DECLINATION, _DELAY = 18, slice(19, 21), slice(21, 23), 23, 24
+_SENSOR, _UNREST = slice(14, 18), 18
+_EAST, _FIELD, _USUAL, _DELAY = 18, slice(19, 21), slice(21, 23), 23
+_BOTH = [0, 1, 2, 13, 14, 15]  # the two quaternions' rows of a covariance
 _SOURCES = ("gyro", "gyro_bias", "jolts", "motion", "field")
 
 _LEVER = 0.3  # m/s² of acceleration that goes with turning at 1 rad/s
@@ -38,11 +43,13 @@ _FIELD_MEMORY = 20.0  # s, over which a changed field becomes the usual one
 _FIELD_TOLERANCE = 0.05  # of its size: a larger change is a disturbance
 _FIELD_CHASE = 10.0  # 1/s, at which a disturbance is followed
 _FIELD_AT_REST = 0.05  # rad/s, at which its north and up change as much as they do at rest
+_STILL = 0.035  # rad/s: with no magnetometer, a steady rate below this is taken for bias
+_SETTLING, _BIAS_MEMORY = 0.5, 3.0  # s, to notice rest, and then to take the rate for bias
 _EARTH = np.array([20.0, -40.0])  # µT north and up, for a log that has no readings
 
 
 def _held(values: Array) -> Array:
-    """Without its slope. The body's motion is never known well enough to tell its attitude."""
+    """Without its slope. A disturbance is never known well enough to tell the attitude."""
     return np.array([apply("freeze", each) for each in values])
 
 
@@ -51,21 +58,30 @@ def _speed(x: Array, u: Array) -> Any:
     return np.sqrt(rate @ rate)
 
 
-def _offset(x: Array, rate: Array) -> Array:
-    """The turn from the body at the time stamp to the sensor when it read."""
-    return turn(x[_ALIGNMENT] - x[_TIMING] * rate)
+def _up(x: Array) -> Array:
+    return rotate(conjugate(x[_SENSOR]), [0.0, 0.0, 1.0])
 
 
-def _accelerometer(x: Array, u: Array) -> Array:
-    back = conjugate(multiply(x[:4], _offset(x, u)))
-    return rotate(back, [0.0, 0.0, x[_GRAVITY]]) + rotate(_held(back), x[_ACCELERATION])
+def _accelerometer(x: Array) -> Array:
+    return x[_GRAVITY] * _up(x) + x[_ACCELERATION]
 
 
 def _magnetometer(x: Array, u: Array) -> Array:
-    back = conjugate(multiply(multiply(x[:4], _offset(x, u)), turn(-x[_DELAY] * u)))
-    (north, up), angle = x[_FIELD], x[_DECLINATION]
-    steady = rotate(back, [north * np.sin(angle), north * np.cos(angle), up])
-    return steady + rotate(_held(back), [x[_EAST], 0.0, 0.0])
+    back = conjugate(multiply(x[_SENSOR], turn(-x[_DELAY] * u)))
+    return rotate(back, [0.0, *x[_FIELD]]) + rotate(_held(back), [x[_EAST], 0.0, 0.0])
+
+
+def _restlessness(x: Array, u: Array) -> Any:
+    """In (rad/s)², counting an acceleration as the turn that would go with it."""
+    own = _held(x[_ACCELERATION]) * (_STILL / _LEVER)
+    return _speed(x, u) ** 2 + own @ own
+
+
+def _pull_at_rest(x: Array, u: Array, dt: Any) -> Any:
+    """The share of the vertical rate that goes to the bias. Nothing else could show that part."""
+    usual = apply("freeze", x[_UNREST])
+    is_still = (usual < _STILL**2) * (_restlessness(x, u) <= 4 * usual)
+    return is_still * -np.expm1(-dt / _BIAS_MEMORY)
 
 
 @dataclass(frozen=True)
@@ -80,37 +96,52 @@ class _Body(OwnStart):
     north_error: float
 
     def step(self, x: Array, u: Array, dt: Any, _input_ends: Any = None) -> Array:
-        last, first = (u, u) if _input_ends is None else (_input_ends[:3], _input_ends[3:])
-        moved = strapdown.turn_in_step(u - x[_BIAS], last - first, dt)
-        sensor = multiply(multiply(x[:4], _offset(x, first)), moved)
-        new = x.copy()
-        new[:4] = multiply(sensor, conjugate(_offset(x, last)))
+        change = 0 * u if _input_ends is None else _input_ends[:3] - _input_ends[3:]
+        rate, new = u - x[_BIAS], x.copy()
+        moved = strapdown.turn_in_step(rate, change, dt)
+        new[:4] = new[_SENSOR] = multiply(x[_SENSOR], moved)
         # A critically damped oscillator: the acceleration may be large, but its sum stays small.
+        own, sway = (rotate(_held(conjugate(moved)), x[part]) for part in (_ACCELERATION, _SWAY))
         ratio = dt / self.acceleration_time
-        pull = x[_SWAY] / self.acceleration_time
-        new[_ACCELERATION] = np.exp(-ratio) * ((1 - ratio) * x[_ACCELERATION] - ratio * pull)
-        new[_SWAY] = x[_SWAY] + dt * new[_ACCELERATION]
+        own = np.exp(-ratio) * ((1 - ratio) * own - ratio / self.acceleration_time * sway)
+        new[_ACCELERATION], new[_SWAY] = own, sway + dt * own
         if self.has_field:
             new[_EAST] = x[_EAST] * np.exp(-_speed(x, u) * dt)  # it lasts for a radian of turning
             new[_USUAL] = x[_FIELD] + np.exp(-dt / _FIELD_MEMORY) * (x[_USUAL] - x[_FIELD])
+        else:
+            up, now = _held(_up(x)), _restlessness(x, u)
+            new[_BIAS] = x[_BIAS] + _pull_at_rest(x, u, dt) * (rate @ up) * up
+            new[_UNREST] = now + np.exp(-dt / _SETTLING) * (x[_UNREST] - now)
         return new
 
     def step_noise(self, Q: Array, x: Array, dt: Any, u: Array) -> Array:
         gyro, bias, jolts, motion, *field = Q.diagonal()
         speed, own = _speed(x, u), x[_ACCELERATION]
+        twist = (gyro + self.turn_error**2 * speed) * dt
         kick = (jolts + motion * (own @ own + (_LEVER * speed) ** 2)) * dt
         kick = kick / (1 + dt / self.acceleration_time)
-        variances = [(gyro + self.turn_error**2 * speed) * dt] * 3 + [bias * dt] * 3
-        variances += [kick] * 3 + [kick * dt * dt] * 3 + [0.0] * 5
+        variances = [twist] * 3 + [bias * dt] * 3 + [kick] * 3 + [kick * dt * dt] * 3
+        variances += [0.0] + [twist] * 3
         if self.has_field:
             change, usual = x[_FIELD] - x[_USUAL], x[_USUAL]
             excess = np.maximum(change @ change - _FIELD_TOLERANCE**2 * (usual @ usual), 0.0)
             wander = (field[0] * speed + _FIELD_CHASE * excess) * dt
-            variances += [wander] + [wander + field[0] * _FIELD_AT_REST * dt] * 2 + [0.0] * 4
-        noise = np.diag(np.array(variances))
-        for i in range(6, 9):
-            noise[i, i + 3] = noise[i + 3, i] = kick * dt
+            variances += [wander] + [wander + field[0] * _FIELD_AT_REST * dt] * 2 + [0.0] * 3
+        noise = np.diag(np.array(variances + [0.0] * (not self.has_field)))
+        for i in range(3):
+            noise[i, i + 13] = noise[i + 13, i] = twist
+            noise[i + 6, i + 9] = noise[i + 9, i + 6] = kick * dt
+        up = rotate(turn(-dt * (u - x[_BIAS])), _up(x))
+        noise[:3, :3] += self._unseen(up, u)
+        if not self.has_field:
+            noise[3:6, 3:6] += np.outer(up, up) * (_pull_at_rest(x, u, dt) * gyro / _BIAS_MEMORY)
         return noise
+
+    def _unseen(self, up: Array, rate: Array) -> Array:
+        """The covariance of the body's attitude, given the sensor's."""
+        north = self.has_field * self.north_error**2 * np.outer(up, up)
+        timing = self.timing_error**2 * np.outer(rate, rate)
+        return north + timing + self.alignment_error**2 * np.eye(3)
 
     def noise(self, head: Head) -> tuple[Array, Array]:
         """Of a consumer part, in a hand. The field's are shares of its size."""
@@ -125,7 +156,7 @@ class _Body(OwnStart):
         strapdown.check_units(head.u, head.z[:, :3])
         force = _first_reading(head, slice(0, 3))
         attitude = strapdown.levelled(np.array([0, 0, 1]) if force is None else force)
-        x = np.zeros(len(_NAMES) if self.has_field else _EAST)
+        x = np.zeros(len(_COMMON) + (len(_WITH_FIELD) if self.has_field else 1))
         if self.has_field:
             field = _first_reading(head, slice(3, 6))
             if (field is None) != (force is None) and len(head.z) == 1:
@@ -136,7 +167,10 @@ class _Body(OwnStart):
             east, north, up = (0.0, *_EARTH) if field is None else attitude.apply(field)
             attitude = Rotation.from_euler("z", np.arctan2(east, north)) * attitude
             x[_FIELD] = x[_USUAL] = np.hypot(east, north), up
-        x[:4], x[_GRAVITY] = quaternion_from_rotation(attitude), GRAVITY
+        else:
+            x[_UNREST] = (2 * _STILL) ** 2
+        x[:4] = x[_SENSOR] = quaternion_from_rotation(attitude)
+        x[_GRAVITY] = GRAVITY
         return x[None]
 
     def prior(self, head: Head, x0: Array) -> Array:
@@ -145,13 +179,16 @@ class _Body(OwnStart):
         tilt, own = 0.05 + 0.5 * unrest, 0.3 + GRAVITY * unrest
         std = [0.0] * 3 + [strapdown.GYRO_BIAS] * 3 + [own] * 3
         std += [own * self.acceleration_time] * 3 + [0.02 * GRAVITY]
-        std += [self.alignment_error] * 3 + [self.timing_error]
-        heading = self.alignment_error
+        std += [0.0] * 3
         if self.has_field:
             size, heading = np.linalg.norm(x0[_FIELD]), min(3 * tilt, 0.6)
-            std += [1e-3 * size] + [tilt * size] * 2 + [1e-3 * size] * 2 + [self.north_error, 0.02]
+            std += [1e-3 * size] + [tilt * size] * 2 + [1e-3 * size] * 2 + [0.02]
+        else:
+            std, heading = [*std, 0.0], 1e-4
         P0 = np.diag(np.square(std))
-        P0[:3, :3] = strapdown.attitude_prior(x0[:4], tilt, heading)
+        attitude = strapdown.attitude_prior(x0[_SENSOR], tilt, heading)
+        P0[np.ix_(_BOTH, _BOTH)] = np.tile(attitude, (2, 2))
+        P0[:3, :3] += self._unseen(_up(x0), head.u[0])
         return P0
 
 
@@ -175,7 +212,7 @@ class Attitude(BaseModel):
 
     The first four states are the quaternion, scalar first, from the body to east, north and up.
     North is magnetic; with no magnetometer, the body's x axis starts out towards east. Then come
-    the gyro's bias, and the body's own acceleration in the world's axes. The rest describe the
+    the gyro's bias, and the body's own acceleration, along its axes. The rest describe the
     sensors and the field.
 
     The filter's `Q` has an entry for each of "gyro", "gyro_bias", "jolts", "motion" and, with a
@@ -255,7 +292,7 @@ class Attitude(BaseModel):
             self,
             shape,
             "the gyro's",
-            _NAMES if has_field else _NAMES[:_EAST],
+            _COMMON + (_WITH_FIELD if has_field else ("unrest",)),
             body.step,
             body.step_noise,
             noise_names=_SOURCES[: 4 + has_field],

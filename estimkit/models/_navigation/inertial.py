@@ -38,11 +38,14 @@ class _Body(OwnStart):
 
     n_usual = 6
 
+    def _acceleration(self, q: Array, x: Array, u: Array) -> Array:
+        return quaternion_rotate(q, u[3:] - x[_FORCE_BIAS]) - np.array([0, 0, self.gravity])
+
     def step(self, x: Array, u: Array, dt: Any, _input_ends: Any = None) -> Array:
         change = 0 * u[:3] if _input_ends is None else _input_ends[:3] - _input_ends[6:9]
         rate, q = u[:3] - x[_GYRO_BIAS], x[_ATTITUDE]
         halfway = quaternion_multiply(q, quaternion_from_rotvec(rate * (dt / 2)))
-        own = quaternion_rotate(halfway, u[3:] - x[_FORCE_BIAS]) - np.array([0, 0, self.gravity])
+        own = self._acceleration(halfway, x, u)
         new = x.copy()
         new[_POSITION] = x[_POSITION] + dt * (x[_VELOCITY] + own * (dt / 2))
         new[_VELOCITY] = x[_VELOCITY] + dt * own
@@ -52,9 +55,7 @@ class _Body(OwnStart):
     def step_noise(self, Q: Array, x: Array, dt: Any, u: Array) -> Array:
         gyro, accelerometer, gyro_bias, force_bias, turning, shaking = Q.diagonal() * dt
         rate = u[:3] - x[_GYRO_BIAS]
-        own = quaternion_rotate(x[_ATTITUDE], u[3:] - x[_FORCE_BIAS]) - np.array(
-            [0, 0, self.gravity]
-        )
+        own = self._acceleration(x[_ATTITUDE], x, u)
         kick, twist = accelerometer + shaking * (own @ own), gyro + turning * np.sqrt(rate @ rate)
         variances = [kick * dt * dt / 3, kick, twist, gyro_bias, force_bias]
         noise = np.diag(np.array([each for each in variances for _ in range(3)]))

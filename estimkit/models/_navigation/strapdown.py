@@ -37,7 +37,7 @@ def describe(
             "name their columns with inputs=."
         )
     plain = Model(f, f, names, dt=model.dt, hold=model.hold, noise=noise)
-    plain.quaternion_states = [QUATERNION]
+    plain.quaternion_states = [names[i : i + 4] for i in range(len(names)) if "qw" in names[i]]
     common = describe_common(plain, tuple(names))
     return ModelSpec(**common, f=f, noise_size=len(more["noise_names"]), **more)
 
