@@ -149,6 +149,8 @@ class ModelSpec:
     noise_names: tuple[str, ...] | None = None  # of the entries of Q, if they have any
     stationary: tuple[int, ...] = ()  # the states that start from their stationary distribution
     start: OwnStart | None = None
+    # Given by a model with states of its own for errors that last: the only terms that it may lack.
+    likely_errors: tuple[SensorError, ...] | None = None
 
     @property
     def n_states(self) -> int:

@@ -21,7 +21,9 @@ _ROWS = 20_000
 def head_of(starter: "Starter", series: int) -> Head:
     rows = starter.rows
     steps = np.broadcast_to(starter.problem.step_lengths(), rows.n_rows)
-    return Head(*(each[rows.span(series)][:_ROWS] for each in (rows.z, rows.u, steps)))
+    z, u, steps = (each[rows.span(series)][:_ROWS] for each in (rows.z, rows.u, steps))
+    errors = starter.lowered.errors
+    return Head(errors.corrected(z, False), errors.corrected(u, True), steps)
 
 
 def own_guesses(starter: "Starter", x0: Array | None) -> Array:

@@ -116,6 +116,13 @@ class ErrorStates(AddedStates):
         )
         return [self._total(kind, on_inputs, added, params) for kind in kinds]
 
+    def corrected(self, values: Array, on_inputs: bool) -> Array:
+        """Rows of readings or of inputs, without the offsets and scales that are known."""
+        offsets, scales, _ = self._parts(
+            on_inputs, np.zeros(self.count), np.nan_to_num(self.params.values)
+        )
+        return (values - np.array(offsets)) / (1.0 + np.array(scales))
+
     def targets_of(self, kind: type, on_inputs: bool) -> list[int]:
         chosen = (t for t in self.terms if isinstance(t.error, kind) and t.on_inputs == on_inputs)
         return sorted({int(j) for term in chosen for j in term.targets})

@@ -17,7 +17,7 @@ from estimkit._data.quaternions import quaternion_multiply as multiply
 from estimkit._data.quaternions import quaternion_rotate as rotate
 from estimkit._data.types import Array
 from estimkit.models._base import BaseModel, Head, ModelSpec, OwnStart, Shape
-from estimkit.models._errors import SensorError
+from estimkit.models._errors import Bias, SensorError
 from estimkit.models._lowering.sensors import listed_sensors, with_sensors
 from estimkit.models._navigation import strapdown
 from estimkit.models._navigation.strapdown import GRAVITY, QUATERNION, axes
@@ -36,9 +36,10 @@ _BIAS, _ACCELERATION, _SWAY, _GRAVITY = slice(4, 7), slice(7, 10), slice(10, 13)
 _SENSOR, _UNREST = slice(14, 18), 18
 _EAST, _FIELD, _USUAL, _DELAY = 18, slice(19, 21), slice(21, 23), 23
 _BOTH = [0, 1, 2, 13, 14, 15]  # the two quaternions' rows of a covariance
-_SOURCES = ("gyro", "gyro_bias", "jolts", "motion", "field")
+_SOURCES = ("gyro", "jolts", "motion", "field")
 
 _LEVER = 0.3  # m/s² of acceleration that goes with turning at 1 rad/s
+_FIELD_TURN = np.pi / 2  # of turning, for which an error in the field's direction lasts
 _FIELD_MEMORY = 20.0  # s, over which a changed field becomes the usual one
 _FIELD_TOLERANCE = 0.05  # of its size: a larger change is a disturbance
 _FIELD_CHASE = 10.0  # 1/s, at which a disturbance is followed
@@ -90,6 +91,7 @@ class _Body(OwnStart):
 
     has_field: bool
     acceleration_time: float
+    bias_drift: float
     turn_error: float
     alignment_error: float
     timing_error: float
@@ -106,7 +108,7 @@ class _Body(OwnStart):
         own = np.exp(-ratio) * ((1 - ratio) * own - ratio / self.acceleration_time * sway)
         new[_ACCELERATION], new[_SWAY] = own, sway + dt * own
         if self.has_field:
-            new[_EAST] = x[_EAST] * np.exp(-_speed(x, u) * dt)  # it lasts for a radian of turning
+            new[_EAST] = x[_EAST] * np.exp(-_speed(x, u) * dt / _FIELD_TURN)
             new[_USUAL] = x[_FIELD] + np.exp(-dt / _FIELD_MEMORY) * (x[_USUAL] - x[_FIELD])
         else:
             up, now = _held(_up(x)), _restlessness(x, u)
@@ -115,12 +117,12 @@ class _Body(OwnStart):
         return new
 
     def step_noise(self, Q: Array, x: Array, dt: Any, u: Array) -> Array:
-        gyro, bias, jolts, motion, *field = Q.diagonal()
+        gyro, jolts, motion, *field = Q.diagonal()
         speed, own = _speed(x, u), x[_ACCELERATION]
         twist = (gyro + self.turn_error**2 * speed) * dt
         kick = (jolts + motion * (own @ own + (_LEVER * speed) ** 2)) * dt
         kick = kick / (1 + dt / self.acceleration_time)
-        variances = [twist] * 3 + [bias * dt] * 3 + [kick] * 3 + [kick * dt * dt] * 3
+        variances = [twist] * 3 + [self.bias_drift**2 * dt] * 3 + [kick] * 3 + [kick * dt * dt] * 3
         variances += [0.0] + [twist] * 3
         if self.has_field:
             change, usual = x[_FIELD] - x[_USUAL], x[_USUAL]
@@ -145,7 +147,7 @@ class _Body(OwnStart):
 
     def noise(self, head: Head) -> tuple[Array, Array]:
         """Of a consumer part, in a hand. The field's are shares of its size."""
-        Q, R = [1e-7, 1e-11, 5e-3, 1 / self.acceleration_time], [0.05**2] * 3
+        Q, R = [1e-7, 5e-3, 1 / self.acceleration_time], [0.05**2] * 3
         if self.has_field:
             squares = (head.z[:, 3:6] ** 2).sum(axis=1)
             size = np.median(squares[squares > 0]) if (squares > 0).any() else _EARTH @ _EARTH
@@ -215,9 +217,9 @@ class Attitude(BaseModel):
     the gyro's bias, and the body's own acceleration, along its axes. The rest describe the
     sensors and the field.
 
-    The filter's `Q` has an entry for each of "gyro", "gyro_bias", "jolts", "motion" and, with a
-    magnetometer, "field". A log without true attitudes cannot show the four errors below, so no
-    tuner learns them. They are standard deviations, which are 0 for simulated sensors.
+    The filter's `Q` has an entry for each of "gyro", "jolts", "motion" and, with a magnetometer,
+    "field". A log without true attitudes cannot show the drift and the four errors below, so no
+    tuner learns them. They are standard deviations; give 0 for what a simulated sensor lacks.
 
     Parameters
     ----------
@@ -229,6 +231,8 @@ class Attitude(BaseModel):
     acceleration_time : float, default=0.07
         The seconds for which the body's own acceleration typically lasts. The default is for a
         hand or a limb. Give a vehicle 1 or so.
+    bias_drift : float, default=3e-6
+        The rad/s by which the gyro's bias wanders in a second.
     turn_error : float, default=0.001
         The radians of error that the gyro's scale and axes leave after turning by one radian.
     alignment_error : float, default=0.005
@@ -261,6 +265,7 @@ class Attitude(BaseModel):
     _: KW_ONLY
     hold: str = "current"
     acceleration_time: float = 0.07
+    bias_drift: float = 3e-6
     turn_error: float = 0.001
     alignment_error: float = 0.005
     timing_error: float = 0.002
@@ -280,7 +285,7 @@ class Attitude(BaseModel):
         return self._with(shape, shape.n_channels != whole - 3)
 
     def _with(self, shape: Shape, has_field: bool) -> ModelSpec:
-        doubts = ("turn_error", "alignment_error", "timing_error", "north_error")
+        doubts = ("bias_drift", "turn_error", "alignment_error", "timing_error", "north_error")
         body = _Body(
             has_field,
             check_number("acceleration_time", self.acceleration_time, 0, ends="()"),
@@ -295,8 +300,9 @@ class Attitude(BaseModel):
             _COMMON + (_WITH_FIELD if has_field else ("unrest",)),
             body.step,
             body.step_noise,
-            noise_names=_SOURCES[: 4 + has_field],
+            noise_names=_SOURCES[: 3 + has_field],
             start=body,
+            likely_errors=(Bias([3, 4, 5]),) * has_field,  # iron near the magnetometer
         )
         sensors: list[BaseSensor] = [
             Sensor(function, function.__name__[1:], channels=axes(function.__name__[1]))
