@@ -15,6 +15,7 @@ from estimkit.tuners import AutoTune, MaximumLikelihood
 _YEAR = 365.2425 * DAY
 _MOST_ROWS = 12_000  # that are tuned on
 _MOST_STATES = 4e7  # rows times states squared, which sets the time and memory of a smoothing
+_MOST_WITH_SWINGS = 8  # states; the search for swings needs many starts, each slow with more
 _WILD = 12.0  # a squared innovation; no row counts against a model for more
 
 
@@ -38,6 +39,13 @@ class Recipe(NamedTuple):
     def model(self) -> Any:
         parts = [Trend(self.slope), *(Seasonal(*each) for each in self.seasons)]
         return Sum(parts + [ARMA(1)] * self.memory, params={})
+
+    def prior(self, data: Stretches) -> list[Any]:
+        """No season is far larger than the data's range. A wider start needs slower arithmetic."""
+        reach = np.ptp(np.nanquantile(np.concatenate(data.z), [0.01, 0.99]))
+        count = sum(2 * count - (2 * count == period) for period, count in self.seasons)
+        seasons = [float(reach) ** 2 or None] * count
+        return [None] * (1 + self.slope) + seasons + ["stationary"] * self.memory
 
     @property
     def n_states(self) -> int:
@@ -113,7 +121,7 @@ def _strongest_period(data: Stretches) -> float | None:
 def _fit(
     recipe: Recipe, data: Stretches, gate: dict[str, Any], tuner: Any = MaximumLikelihood
 ) -> Fit:
-    kf = KalmanFilter(recipe.model(), **gate)
+    kf = KalmanFilter(recipe.model(), P0=recipe.prior(data), **gate)
     # Data with no noise at all, such as a counter, would leave nothing to divide by.
     changes = np.abs(np.concatenate([np.diff(z[~np.isnan(z)]) for z in data.z]))
     floor = (1e-5 * np.median(changes[changes > 0])) ** 2 if changes.any() else 1e-30
@@ -197,6 +205,7 @@ def choose(
                 attempt(with_season(before, period, most))
     if options.model is None:
         attempt(best.recipe._replace(slope=not best.recipe.slope))
-        attempt(best.recipe._replace(memory=True))
+        if best.recipe.n_states <= _MOST_WITH_SWINGS:
+            attempt(best.recipe._replace(memory=True))
     # The likelihood compares the models. AutoTune then allows for noise that lasts.
     return _fit(best.recipe, data, gate, AutoTune)

@@ -151,6 +151,7 @@ class ModelSpec:
     start: OwnStart | None = None
     # Given by a model with states of its own for errors that last: the only terms that it may lack.
     likely_errors: tuple[SensorError, ...] | None = None
+    swings: tuple[int, ...] = ()  # the states that swing about zero, and so start there
 
     @property
     def n_states(self) -> int:

@@ -34,6 +34,7 @@ class Block(NamedTuple):
     H: Array | None  # None for the inputs
     params: Values = MappingProxyType({})
     stationary: bool = False
+    swings: bool = False
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -90,10 +91,11 @@ class Part(BaseModel):
         if repeated := sorted({name for name in states if states.count(name) > 1}):
             raise ValueError(f"Several parts have the state {repeated[0]!r}. Give each a name=.")
         spec = _as_linear_model(blocks, states, step, shape)._describe(shape)
-        owners = [block.stationary for block in blocks for _ in block.states]
+        owners = [block for block in blocks for _ in block.states]
         return replace(
             spec,
-            stationary=tuple(np.flatnonzero(owners).tolist()),
+            stationary=tuple(i for i, block in enumerate(owners) if block.stationary),
+            swings=tuple(i for i, block in enumerate(owners) if block.swings),
             noise_names=tuple(name for block in blocks for name in block.noises),
         )
 
@@ -311,7 +313,7 @@ class Seasonal(Part):
             return to_sum @ _side_by_side(turns)[:n, :n] @ from_sum
 
         states = [f"{name}.{kind}{j}" for j in range(1, count + 1) for kind in ("cos", "sin")]
-        return Block([name, *states[1:n]], F, {name: lambda p: to_sum}, np.eye(n)[0])
+        return Block([name, *states[1:n]], F, {name: lambda p: to_sum}, np.eye(n)[0], swings=True)
 
 
 @dataclass(eq=False, repr=False)

@@ -76,6 +76,11 @@ def test_the_default_start_does_not_decide_the_parts(co2, shift):
     assert np.abs((found.mean - exact.mean) / exact.std).max() < 0.01
 
 
+def test_the_level_takes_the_first_reading(co2):
+    start = KF(Trend() + Seasonal(12, 1) + ARMA()).fit(co2).x0_
+    assert_allclose(start, [co2.iloc[0], 0, 0, 0, 0], atol=1e-9)
+
+
 def test_a_period_may_be_a_duration_and_a_gap_is_blank_rows():
     days = pd.date_range("2024-01-01", periods=60)
     z = pd.Series(np.random.default_rng(0).normal(size=60) + 3.0 * (days.day_of_week == 5), days)

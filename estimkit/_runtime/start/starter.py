@@ -126,9 +126,9 @@ class Starter:
         return value, np.nan_to_num(J, nan=0.0, posinf=0.0, neginf=0.0)
 
     def _slope_of_sensor(self, x: Array) -> tuple[Array, Array]:
-        """Stationary states start where they rest, so the others explain the measurements."""
+        """Seasons and stationary states start at rest, so the others explain the measurements."""
         value, H = self.slope(self.wiring.h, x)
-        H[:, list(self.plan.prior.stationary)] = 0.0
+        H[:, [*self.plan.prior.stationary, *self.plan.spec.swings]] = 0.0
         return value, H
 
     def first_states(self) -> Array:
