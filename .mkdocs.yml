@@ -15,6 +15,7 @@ nav:
   - files.md
   - time-series.md
   - choosing-a-tuner.md
+  - identification.md
   - diagnostics.md
   - metrics.md
   - scikit-learn.md

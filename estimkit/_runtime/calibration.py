@@ -36,12 +36,12 @@ def estimated_errors(
     Several series are pooled. Where they differ by more than their error bars allow, the std
     covers that too.
     """
-    errors = problem.plan.lowered.errors
+    errors, params = problem.plan.lowered.errors, np.atleast_2d(settings.params)[0]
     if all(term.drifts or not len(term.states) for term in errors.terms):
-        return errors.described(settings.params)
+        return errors.described(params)
     mean, variance = find_ends(problem, settings).values()
     variance = np.clip(variance, 1e-300, 1.0)
     pooled_variance = 1 / ((1 / variance - 1).sum(axis=0) + 1)  # the unit prior counts once
     pooled = pooled_variance * (mean / variance).sum(axis=0)
     excess = np.maximum(((mean - pooled) ** 2 - 2 * variance).mean(axis=0), 0.0)
-    return errors.described(settings.params, pooled, pooled_variance + excess)
+    return errors.described(params, pooled, pooled_variance + excess)

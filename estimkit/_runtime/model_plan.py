@@ -16,8 +16,10 @@ from estimkit._data.covariance import (
     without_blanks,
 )
 from estimkit._data.prior import read_prior
+from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan
+from estimkit._runtime.start.given import StartFunction, names_in
 from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.start.stationary import Stationary
 from estimkit._runtime.wiring import Settings
@@ -31,7 +33,8 @@ from estimkit.models._motion import RandomWalk
 class ModelPlan(Plan):
     """Q, R, x0 and P0 are checked copies of the estimator's, or None where it has none.
 
-    `free` lists the model's parameters that become extra states.
+    `free` lists the model's parameters that become extra states. If the estimator's x0 is a
+    function, that is `x0_function`, and x0 only a typical value of it.
     """
 
     Q: Any
@@ -48,7 +51,12 @@ class ModelPlan(Plan):
         self.estimator._forget_end()
         Q, R = estimator._noise()
         R, self.R_blanks = without_blanks(R)
-        x0: Any = None if estimator.x0 is None else np.atleast_1d(as_finite("x0", estimator.x0))
+        derives_x0 = callable(estimator.x0)
+        x0: Any = (
+            None
+            if estimator.x0 is None or derives_x0
+            else np.atleast_1d(as_finite("x0", estimator.x0))
+        )
         model = RandomWalk() if estimator.model is None else estimator.model
         if shape.n_channels is None and estimator.model is None:
             shape = shape._replace(
@@ -56,7 +64,9 @@ class ModelPlan(Plan):
             )
         if isinstance(Q, Mapping) and isinstance(model, BaseModel):
             Q = in_order("Q", Q, model._describe(shape).noise_names)
-        self.lowered = lowered = LoweredModel(model, shape, Q, R, x0, free)
+        named = names_in(vars(estimator).get("_replaced_x0", estimator.x0), model)
+        self.lowered = lowered = LoweredModel(model, shape, Q, R, x0, free, named)
+        self.x0_function = StartFunction(estimator.x0, lowered) if derives_x0 else None
         self.shape = lowered.shape
         self.spec = d = lowered.spec
         self.state_names, self.hidden_names = d.state_names, lowered.hidden_names
@@ -69,7 +79,8 @@ class ModelPlan(Plan):
         channels = (
             f"h takes {lowered.n_v} noises" if lowered.n_v else self.shape.describe_channels()
         )
-        self.prior = prior = read_prior(estimator.P0, dims, states, d.stationary)
+        P0 = 0.0 if derives_x0 and estimator.P0 is None else estimator.P0
+        self.prior = prior = read_prior(P0, dims, states, d.stationary)
         if prior.diffuse and not self.takes_diffuse:
             raise ValueError(f'{type(estimator).__name__} does not take P0="diffuse".')
         if lowered.equations.noises or prior.stationary or 0 < len(prior.default) < dims:
@@ -83,6 +94,8 @@ class ModelPlan(Plan):
         if x0 is not None and (x0.ndim > 2 or x0.shape[-1] != n):
             raise ValueError(f"x0 has shape {x0.shape}, but {states}. Give a 1-D array.")
         self.x0 = None if x0 is None else _check_x0(x0.reshape(-1, n), d)
+        if self.x0_function is not None:
+            self.x0 = self.x0_function.typical()[None]
         self.P0 = self._known_P0 = None
         if len(prior.default) < dims:
             P0 = as_covariance_array("P0", prior.numbers, dims, states, self.compact)
@@ -113,11 +126,29 @@ class ModelPlan(Plan):
                     f"R is NaN at {rows.describe_row(row)}, for a measurement that is there. "
                     "Give its variance, or make the measurement NaN too."
                 )
-        if Q is None or R is None or self.x0 is None or self.P0 is None or self.hidden_names:
-            return Starter(self, problem).complete(Q, R, self.x0, self.P0)
-        return self.with_prior(
-            problem, Settings(Q, R, self.x0, self.P0, self.lowered.params.values)
-        )
+        return self.defaults(problem, Q, R, self.P0)
+
+    def defaults(self, problem: Any, Q: Any, R: Any, P0: Array | None) -> Settings:
+        rows, x0, params = problem.rows, self.x0, self.lowered.params.values
+        if self.x0_function is not None:
+            x0 = self.x0_function(rows, self._by_series(rows, params))
+        if Q is None or R is None or x0 is None or P0 is None or self.hidden_names:
+            settings = Starter(self, problem).complete(Q, R, x0, P0)
+            if not self.lowered.per_series:
+                return settings
+            return self.settled(
+                problem, settings.but(params=self._by_series(rows, settings.params))
+            )
+        return self.with_prior(problem, Settings(Q, R, x0, P0, self._by_series(rows, params)))
+
+    def _by_series(self, rows: Rows, params: Array) -> Array:
+        if not self.lowered.per_series:
+            return params
+        table = np.tile(params, (rows.n_series, 1))
+        for name, given in self.lowered.per_series.items():
+            place = self.spec.params.places[name][0]
+            table[:, place] = given._for_series(name, rows.labels, rows.n_series)
+        return table
 
     def with_prior(self, problem: Any, settings: Settings) -> Settings:
         """With what P0 says of some states, in place of the default for them."""
@@ -146,6 +177,8 @@ class ModelPlan(Plan):
         x0, P0 = (
             each if len(each) == 1 else each[first:stop] for each in (settings.x0, settings.P0)
         )
+        if settings.params.ndim == 2:
+            settings = settings.but(params=settings.params[first:stop])
         first += settings.first_series
         return settings.but(x0=x0, P0=P0, first_series=first, settles=settings.settles)
 
@@ -158,6 +191,8 @@ class ModelPlan(Plan):
             each.warn_of_fallback()
 
     def starts_from_data(self) -> bool:
+        if self.x0_function is not None:
+            return self.x0_function.reads_inputs
         return self.x0 is None and len(self.prior.stationary) < self.spec.state_space.n_dims
 
     def steps_matter(self) -> bool:

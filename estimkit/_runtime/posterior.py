@@ -52,9 +52,9 @@ class Posterior(NamedTuple):
             return None
         mean, cov = self._moments()
         sensor = _Sensor(plan.lowered, Clock.of(plan.shape))
-        wiring, params = sensor.wiring, problem.settings.params
-        wiring.params[: len(params)] = params
-        tables = settle_constants(wiring.model_tables(problem.steps))
+        wiring = sensor.wiring
+        tables = wiring.param_tables(problem.settings.params, problem.steps)
+        tables += settle_constants(wiring.model_tables(problem.steps))
         mean = mean.copy()
         mean[:, mean.shape[1] - plan.lowered.n_v :] = 0.0  # h's own noise is no part of the signal
         tables.append((sensor.x, mean))

@@ -27,7 +27,10 @@ _HOLDS = {"current": CURRENT, "previous": PREVIOUS}
 
 @dataclass(frozen=True)
 class Settings:
-    """The numbers that a tuner may change. x0 and P0 have one entry a series, or one for all."""
+    """The numbers that a tuner may change. x0 and P0 have one entry a series, or one for all.
+
+    `params` is a vector, or has a row for each series.
+    """
 
     Q: Covariance
     R: Covariance
@@ -194,14 +197,22 @@ class Wiring:
                 )
         return tables
 
+    def param_tables(self, params: Array, steps: Steps) -> list[RowValues]:
+        buffer = self.params[: params.shape[-1]]
+        buffer[:] = params if params.ndim == 1 else params[0]
+        if params.ndim == 1 or len(params) == 1:
+            return []
+        assert isinstance(steps.rows, Rows)
+        return [(buffer, np.repeat(params, steps.rows.lengths, axis=0))]
+
     def load(self, settings: Settings, steps: Steps) -> list[RowValues]:
         """Fill the buffers that stay the same on every row, and give tables for the others."""
         lowered, noise = self.lowered, self.noise
-        self.params[: len(settings.params)] = settings.params
+        tables = self.param_tables(settings.params, steps)
         if lowered.errors.count:
             n = lowered.spec.state_space.n_dims
-            noise.rates[n : n + lowered.errors.count] = lowered.errors.rates(settings.params)
-        tables = self.model_tables(steps)
+            noise.rates[n : n + lowered.errors.count] = lowered.errors.rates(self.params)
+        tables += self.model_tables(steps)
         tables += self._load_covariance("Q", settings.Q, noise.Q, steps)
         tables += self._load_covariance(
             "R", settings.R, noise.v_cov if lowered.n_v else noise.R, steps
@@ -209,7 +220,7 @@ class Wiring:
 
         Q_stack = isinstance(settings.Q, np.ndarray) and settings.Q.ndim == 3
         noise.per = 0.0 if Q_stack or lowered.Q_names_dt else lowered.step
-        noise.varies = Q_stack or lowered.noise_varies
+        noise.varies = Q_stack or lowered.noise_varies or settings.params.ndim == 2
         noise.last_dt = np.nan
         noise.mapped = lowered.noise is not None or (self._integrates and not Q_stack)
         noise.once = Q_stack and not noise.mapped

@@ -37,9 +37,10 @@ class KalmanFilter(GaussianFilter):
         The covariances of the process noise and the measurement noise. A scalar multiplies the
         identity and a vector is the diagonal. A function may name `u`, `t`, `dt`, the state `x`
         and the model's parameters. What is None gets a rough value in `fit`; tuners learn them.
-    x0 : array of shape (n_states,) or (n_series, n_states), optional
+    x0 : array of shape (n_states,) or (n_series, n_states), or callable, optional
         The state one step before the first row. By default each series starts from its own
-        first measurements.
+        first measurements. A function may name the model's parameters, and `u` for a series'
+        first inputs, as in ``lambda u, V: [u[0] / V, 0]``. `P0` then defaults to zero.
     P0 : scalar, vector, matrix, one matrix a series, "diffuse" or "stationary", optional
         The covariance of `x0`. The default is a thousand noise deviations wide, or narrower
         where the model is not linear over that range. "diffuse" is the exact limit of an

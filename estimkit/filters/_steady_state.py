@@ -170,6 +170,8 @@ class SteadyStateKalmanFilter(GaussianFilter):
             raise ValueError(
                 'A constant gain allows neither P0="diffuse" nor outliers="downweight".'
             )
+        if plan.lowered.per_series:
+            raise ValueError("One constant gain cannot serve parameters that differ by series.")
         if plan.has_stacks or (plan.backend == "compiled" and not plan.lowered.is_invariant()):
             raise ValueError("A steady state needs a model and noise that do not change with time.")
         if plan.shape.stamped and plan.dt is None:

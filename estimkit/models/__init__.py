@@ -22,6 +22,7 @@ from estimkit.models._motion import (
 from estimkit.models._navigation.attitude import Attitude
 from estimkit.models._navigation.inertial import Inertial
 from estimkit.models._parts import ARMA, Regression, Seasonal, Sum, Trend
+from estimkit.models._per_series import PerSeries
 from estimkit.models._sensors import PositionSensor, RadarSensor, Sensor, polar_to_cartesian
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Inertial",
     "LinearModel",
     "Model",
+    "PerSeries",
     "PositionSensor",
     "RadarSensor",
     "RandomWalk",

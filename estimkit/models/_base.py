@@ -15,6 +15,7 @@ from estimkit._data.space import Space
 from estimkit._data.types import Array
 from estimkit.models._component import Component
 from estimkit.models._errors import SensorError
+from estimkit.models._per_series import PerSeries
 from estimkit.models._spaces import make_space, quaternion_groups
 
 _RESERVED = ("x", "u", "t", "dt", "Q", "R", "x0", "P0", "params")
@@ -47,7 +48,8 @@ class Params:
         for name, value in (params or {}).items():
             if not isinstance(name, str) or name in _RESERVED:
                 raise ValueError(f"params cannot use the name {name!r}, which is reserved.")
-            array = as_finite(f"params[{name!r}]", value)
+            typical = np.asarray(value) if isinstance(value, PerSeries) else value
+            array = as_finite(f"params[{name!r}]", typical)
             self.places[name] = (slice(len(values), len(values) + array.size), array.shape)
             values += array.ravel().tolist()
         self.values = np.array(values, dtype=np.float64)

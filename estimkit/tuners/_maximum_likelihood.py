@@ -82,7 +82,8 @@ class MaximumLikelihood(LikelihoodLearner):
         is exact unless the data contradict it; without an `x0`, each series' start is learned.
     per_series : list of str, default=()
         Parameters, or "x0", that are learned for each series on its own. Their results have a
-        leading axis for the series, and the tuned filter is for those series.
+        leading axis for the series, and the tuned filter is for those series: its model holds
+        each such parameter as a `models.PerSeries`.
 
     Attributes
     ----------

@@ -40,13 +40,15 @@ class Stationary(Starter):
 
     def __call__(self, problem: Any, settings: Settings) -> Settings:
         """With those of x0 and P0 that `settings.settles` worked out afresh."""
-        count = problem.rows.n_series if self.varies or not self.is_linear else 1
+        params = np.atleast_2d(settings.params)
+        count = problem.rows.n_series if self.varies or not self.is_linear else len(params)
         x0, P0 = (np.repeat(a, -(-count // len(a)), axis=0) for a in (settings.x0, settings.P0))
         with self.lock:
-            self.problem, self.rows, self.params = problem, problem.rows, settings.params
+            self.problem, self.rows = problem, problem.rows
             try:
                 for series in range(count):
                     which = slice(None) if count == 1 else slice(series, series + 1)
+                    self.params = params[series % len(params)]
                     x, P = self._solve(series, settings, x0[series, : self.size].copy())
                     x0[which, self.entries] = x[self.entries]
                     if "P0" in settings.settles:
@@ -58,7 +60,9 @@ class Stationary(Starter):
     def _solve(self, series: int, settings: Settings, x: Array) -> tuple[Array, Array]:
         wiring, dims, entries = self.wiring, self.dims, self.entries
         steps = self.visit(series)._replace(quiet=True)
-        tables = wiring.load(settings.but(Q=dense(settings.Q), R=dense(settings.R)), steps)
+        tables = wiring.load(
+            settings.but(Q=dense(settings.Q), R=dense(settings.R), params=self.params), steps
+        )
         for buffer, values in settle_constants(tables):
             buffer[...] = values[self.row].reshape(buffer.shape)
         moves = "x0" in settings.settles

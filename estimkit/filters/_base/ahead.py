@@ -87,6 +87,8 @@ def free_run(
     estimator = _of_one_model(estimator)
     if x0 is not None:
         estimator = copy.copy(estimator)
+        if callable(estimator.x0) and not callable(x0):  # whose parameters are still the model's
+            estimator._replaced_x0 = estimator.x0
         estimator.x0, estimator.start = x0, "prior"
     resume = estimator._continues()
     if resume or (X is not None and x0 is None):

@@ -109,7 +109,23 @@ def _prior(value: Any, where: str) -> Any:
 
 def _params(value: Any, where: str) -> Record:
     _expect(isinstance(value, dict), where, "an object")
-    return {name: _numbers(each, f"{where}.{name}") for name, each in value.items()}
+    return {name: _param(each, f"{where}.{name}") for name, each in value.items()}
+
+
+def _param(value: Any, where: str) -> Any:
+    if not isinstance(value, dict):
+        return _numbers(value, where)
+    found = _fields(value, where, {"series": _or_null(_list_of(_column)), "values": _numbers})
+    count = len(found["values"]) if np.ndim(found["values"]) else 0
+    labels = found["series"] or range(count)
+    good = 0 < count == len(labels) == len(set(labels))
+    _expect(good, f"{where}.values", "a list with one entry for each series")
+    return found
+
+
+def _start(value: Any, where: str) -> Any:
+    is_function = isinstance(value, dict)
+    return _fields(value, where, {"function": _text}) if is_function else _numbers(value, where)
 
 
 def _filter(value: Any, where: str) -> Record:
@@ -160,7 +176,7 @@ _ONE: dict[str, Reader] = {
     "noise_arguments": _or_null(_text),
     "Q": _or_null(_covariance),
     "R": _or_null(_covariance),
-    "x0": _or_null(_numbers),
+    "x0": _or_null(_start),
     "P0": _or_null(_prior),
     "params": _params,
     "errors": _or_null(_errors),

@@ -1,6 +1,7 @@
 """Keeping what a filter has learned as plain numbers, and putting them back on a filter."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from estimkit.models._base import ModelSpec, Shape, check_errors
 from estimkit.models._errors import Bias, Delay, Drift, Scale, SensorError
 from estimkit.models._lowering.sensors import columns_of, covariance_by_sensor
 from estimkit.models._motion import RandomWalk
+from estimkit.models._per_series import PerSeries
 
 _ERRORS = {kind.__name__: kind for kind in (Bias, Scale, Drift, Delay)}
 _OUTLIER_OPTIONS = ("outliers", "outlier_level", "max_rejections")
@@ -195,14 +197,37 @@ def _record_of(estimator: Any, shape: Shape) -> Record:
         "noise_arguments": _noise_arguments(estimator, shape),
         "Q": _plain(Q if "Q" in learned else in_order("Q", estimator.Q, d.noise_names)),
         "R": _plain(R if "R" in learned else covariance_by_sensor(estimator.R, d.sensors)),
-        "x0": _plain(estimator.x0),
+        "x0": {"function": x0["function"]} if isinstance(x0 := _plain(estimator.x0), dict) else x0,
         "P0": spelled(estimator.P0) if words_in(estimator.P0) else _plain(estimator.P0),
-        "params": d.params.as_dict(d.params.values),
+        "params": d.params.as_dict(d.params.values) | _per_series_records(estimator.model),
         "errors": [_error_record(e) for e in check_errors(getattr(estimator.model, "errors", ()))],
         "hold": getattr(estimator.model, "hold", None),
         "outliers": getattr(estimator, "outliers", None)
         and {name: np.array(getattr(estimator, name)).item() for name in _OUTLIER_OPTIONS},
     }
+
+
+def _per_series_records(model: Any) -> Record:
+    records = {}
+    for name, given in (getattr(model, "params", None) or {}).items():
+        if isinstance(given, PerSeries):
+            labels = None
+            if isinstance(given.values, Mapping):
+                labels = [k.item() if isinstance(k, np.generic) else k for k in given.values]
+                if not all(type(each) in (str, int) for each in labels):
+                    raise ValueError(
+                        f"A settings file needs the series of params[{name!r}] to be labelled by "
+                        "strings or integers."
+                    )
+            records[name] = {"series": labels, "values": given._table()}
+    return records
+
+
+def _param_from(saved: Any) -> Any:
+    if not isinstance(saved, dict):
+        return saved
+    labels, values = saved["series"], saved["values"]
+    return PerSeries(values if labels is None else dict(zip(labels, values, strict=True)))
 
 
 def _error_record(error: SensorError) -> Record:
@@ -252,9 +277,16 @@ def _with_record(estimator: Any, record: Record, shape: Shape) -> Any:
     spec = _describe(estimator, shape)
     _check_model(estimator, spec, record)
     changes = {name: record[name] for name in ("x0", "P0")}
+    if isinstance(record["x0"], dict) and not callable(estimator.x0):
+        raise ValueError(
+            f"x0 was a function, {record['x0']['function']!r}, which the file does not hold. Give "
+            "the filter that function as x0."
+        )
+    if isinstance(record["x0"], dict):
+        del changes["x0"]
     changes.update({name: _covariance(name, record[name], estimator) for name in "QR"})
     if record["params"]:
-        changes["model__params"] = {k: record["params"][k] for k in spec.params.places}
+        changes["model__params"] = {k: _param_from(record["params"][k]) for k in spec.params.places}
     loaded = clone(estimator).set_params(**changes)
     if record["errors"] and loaded.model is None:
         loaded.model = RandomWalk()
@@ -297,7 +329,7 @@ def _check_model(estimator: BaseFilter, d: ModelSpec, record: Record) -> None:
             f"The file's states are {listing(record['states'])}, but the model's are "
             f"{listing(d.state_names)}."
         )
-    saved = {name: np.shape(value) for name, value in record["params"].items()}
+    saved = {name: np.shape(_param_from(value)) for name, value in record["params"].items()}
     own = {name: shape for name, (_, shape) in d.params.places.items()}
     if saved != own:
         raise ValueError(

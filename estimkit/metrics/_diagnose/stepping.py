@@ -44,7 +44,8 @@ def other_steppings(
     if not trials:
         return []
     places = spec.params.positions([name for name in learned if name in spec.params.places])
-    steps = _NUDGE * np.where(settings.params != 0, settings.params, 1.0)
+    typical = np.atleast_2d(settings.params)[0]
+    steps = _NUDGE * np.where(typical != 0, typical, 1.0)
     nudged = [settings.but(params=settings.params + step) for step in np.diag(steps)[places]]
     precisions = next(decorrelated(problem, [settings])).precisions
     seen = precisions > 0

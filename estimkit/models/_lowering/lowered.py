@@ -19,6 +19,7 @@ from estimkit.models._lowering.equations import Equations
 from estimkit.models._lowering.errors import ErrorStates
 from estimkit.models._lowering.maps import LinearMap, TracedMap
 from estimkit.models._lowering.noise import covariance_body, find_form, noise_body, wrap_noise
+from estimkit.models._per_series import PerSeries
 
 
 def _length(place: slice | None) -> int:
@@ -41,6 +42,7 @@ class LoweredModel:
         w and v that its functions take, then of the free parameters.
     n_w, n_v, w_at : the sizes of those noises, and the dimension at which they begin.
     params : the model's parameters, and then the numbers that describe its errors.
+    per_series : those of them that differ by series. In `params`, they have their means.
     n_params : the length of the vector that holds the parameters, then stack entries and Q.
     """
 
@@ -62,6 +64,8 @@ class LoweredModel:
         if d.continuous and d.dt is None and not shape.stamped:
             raise ValueError("A continuous model needs dt, or time stamps as t= or time=.")
         self.free = list(free)
+        given = getattr(model, "params", None) or {}
+        self.per_series = {k: v for k, v in given.items() if isinstance(v, PerSeries)}
         self.n_now = INPUTS + 2 * shape.n_inputs
         self.step = d.dt or 1.0
         if x is None or x.shape != (d.n_states,):
@@ -297,6 +301,8 @@ class LoweredModel:
 
     def is_invariant(self) -> bool:
         """Whether the covariance recursion is the same on any two steps of the same length."""
+        if self.per_series:
+            return False
         noises = self.maps[2:]
         return (
             not (self.stacks or len(self.state_space.turns) or len(self.measurement_space.turns))

@@ -71,6 +71,10 @@ def assess(scoring: FisherScoring, vector: Array) -> Assessment:
     if bend.any():  # a prior's share of the information is no sum over rows
         finite = np.where(np.isfinite(covariance), covariance, 0.0)
         robust += finite * bend @ finite
+    for place in (unknowns.places.get(name, slice(0)) for name in ("x0", "each")):
+        # A few rows decide these, and were fitted by them, so their scores look too small.
+        own = np.arange(unknowns.size)[place]
+        robust[own, own] = np.maximum(robust[own, own], covariance[own, own])
     tangled = _tangled(information, held)
     for group in tangled:  # no row pulls along a ridge, which does not make it any narrower
         robust[group], robust[:, group] = covariance[group], covariance[:, group]

@@ -7,7 +7,6 @@ from typing import Any
 from sklearn.base import clone
 
 from estimkit._data.prior import words_in
-from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.tuners._learning.task import INFEASIBLE, Task
@@ -32,7 +31,7 @@ def as_output_error(tuner: Any, estimator: Any) -> list[tuple[Any, Any]]:
     is_unknown = estimator.x0 is None or estimator.P0 is not None
     estimator.P0, own = 0.0, tuner.per_series
     own = [own] if isinstance(own, str) else list(own)
-    if "x0" in learn or "x0" in own:
+    if "x0" in learn or "x0" in own or callable(estimator.x0):
         return [(tuner, estimator)]
     doubting = copy.copy(tuner)
     doubting.per_series = [*own, "x0"]
@@ -46,7 +45,7 @@ def with_smoothed_start(task: Task, settings: Settings) -> Settings:
         return settings
     with contextlib.suppress(*INFEASIBLE):
         problem = Access(clone(task.estimator).set_params(P0=None)).problem_of(rows)
-        loose = Starter(problem.plan, problem).complete(None, None, problem.plan.x0, None)
+        loose = problem.plan.defaults(problem, None, None, None)
         loose = loose.but(params=settings.params)
         x0 = problem.smooth(loose, ("smoothed_mean",)).series["mean"]
         trial = settings.but(x0=unknowns.first.pooled(x0) if unknowns.learns_x0 else x0)

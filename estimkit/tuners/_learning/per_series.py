@@ -9,18 +9,26 @@ import numpy as np
 from estimkit._data.checks import listing
 from estimkit._data.types import Array
 from estimkit._runtime.wiring import Settings
+from estimkit.models._lowering.lowered import LoweredModel
 from estimkit.tuners._learning.unknowns import Unknowns
 
 
-def read_per_series(tuner: Any, parameters: Sequence[str]) -> list[str]:
-    given, known = getattr(tuner, "per_series", ()), ["x0", *parameters]
+def read_per_series(tuner: Any, lowered: LoweredModel, learned: Sequence[str]) -> list[str]:
+    """Those that the tuner lists, and those that are learned and already differ by series."""
+    given, known = getattr(tuner, "per_series", ()), ["x0", *lowered.spec.params.places]
+    apart = [name for name in learned if name in lowered.per_series]
+    if apart and not hasattr(tuner, "per_series"):
+        raise ValueError(
+            f"{type(tuner).__name__} cannot learn {listing(apart)}, which differs by series. Leave "
+            "it out of learn, or use MaximumLikelihood."
+        )
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, Sequence | set) or any(name not in known for name in names):
         raise ValueError(f"per_series must list some of {listing(known)}, not {given!r}.")
-    return [name for name in known if name in names]
+    return [name for name in known if name in names or name in apart]
 
 
-class PerSeries(Unknowns):
+class SeriesUnknowns(Unknowns):
     """The shared unknowns, and then for each series its own parameters and its own x0."""
 
     def __init__(
@@ -84,14 +92,14 @@ class PerSeries(Unknowns):
         return np.append(self.shared.vector(settings), np.hstack([params, x0]))
 
     def settings(self, vector: Array, base: Settings | None = None) -> Settings:
-        settings = self.shared.settings(vector[: self.shared.size], base or self.start)
+        settings = self.shared.free_settings(vector[: self.shared.size], base or self.start)
         own, count = self.own(vector), len(self.own_positions)
         if count:
             settings = settings.but(params=self._for_each(settings.params))
             settings.params[:, self.own_positions] = own[:, :count]
         if self.own_start:
             settings = settings.but(x0=self.first.x0(own[:, count:]))
-        return settings
+        return self.with_derived_x0(settings)
 
     def coordinates_of(self, argument: str, name: str) -> Array:
         own, count = self.own(np.arange(self.size)), len(self.own_positions)

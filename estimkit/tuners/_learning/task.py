@@ -1,7 +1,7 @@
 """One tuning job: a filter, its data, and what is to be learned."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,12 +18,12 @@ from estimkit._runtime.calibration import error_ends, estimated_errors
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Problem
-from estimkit._runtime.start.starter import Starter
 from estimkit._runtime.wiring import Settings
 from estimkit.filters._base.access import Access
 from estimkit.filters._base.single import as_shown
+from estimkit.models._per_series import PerSeries
 from estimkit.tuners._fleet.logs import Fleet, gather, lengths_of, locate, without
-from estimkit.tuners._learning.per_series import PerSeries, read_per_series
+from estimkit.tuners._learning.per_series import SeriesUnknowns, read_per_series
 from estimkit.tuners._learning.screening import find_spikes
 from estimkit.tuners._learning.structure import Structure
 from estimkit.tuners._learning.unknowns import Unknowns, read_learn
@@ -68,7 +68,16 @@ class Task:
         self.problem: GaussianProblem = Access(self.estimator).problem_of(rows)
         self.plan = plan = self.problem.plan
         self.learn, names = read_learn(tuner, list(plan.spec.params.places), allowed)
-        own = read_per_series(tuner, list(plan.spec.params.places))
+        own = read_per_series(tuner, plan.lowered, names)
+        if plan.x0_function is not None and "x0" in {*self.learn, *own}:
+            raise ValueError("x0 is a function, so learn the parameters that it names, not x0.")
+        if parted := [name for name in own if name not in ("x0", *plan.lowered.per_series)]:
+            values = plan.spec.params.as_dict(plan.spec.params.values, parted)
+            each = {name: np.array([value] * rows.n_series) for name, value in values.items()}
+            changes["model__params"] = _with_params(estimator, rows, each, parted)
+            self.estimator = clone(estimator).set_params(**changes)
+            self.problem = Access(self.estimator).problem_of(rows)
+            self.plan = plan = self.problem.plan
         if self._robust:
             spikes = gather(
                 rows, lambda log: _flagged(log, find_spikes(log, plan.measurement_space))
@@ -83,7 +92,7 @@ class Task:
         # A prior that the user left out is sized from the data, so that it is the same from
         # every starting Q and R.
         tame = Problem(plan, without(rows, self.set_aside)) if self._robust else self.problem
-        self.guess = guess = Starter(plan, tame).complete(None, None, plan.x0, plan.P0)
+        self.guess = guess = plan.defaults(tame, None, None, plan.P0)
         given = {name: getattr(plan, name) for name in "QR"}
         settings = guess.but(**{name: M for name, M in given.items() if M is not None})
         structures = {
@@ -119,9 +128,11 @@ class Task:
         self.unknowns = Unknowns(
             settings, structures, errors.params, shared, learns_x0, drifts, plan.spec.state_space
         )
+        if plan.x0_function and {*plan.x0_function.function.names} & {*names, *own}:
+            self.unknowns.derive_x0 = partial(_derived_x0, plan, rows)
         if own:
             names = [name for name in own if name != "x0"]
-            self.unknowns = PerSeries(self.unknowns, rows.n_series, names, "x0" in own)
+            self.unknowns = SeriesUnknowns(self.unknowns, rows.n_series, names, "x0" in own)
         self._bound_drifts()
         self.unknowns.bound(getattr(tuner, "bounds", None))
         self.has_default_prior = plan.P0 is None and "P0" not in self.learn
@@ -293,9 +304,9 @@ class Task:
         }
         if "Q" in found and not callable(found["Q"]):
             found["Q"] = self.plan.lowered.Q_form.convert(found["Q"])
-        if unknowns.names:
-            learned = self.params_of(settings)
-            found["model__params"] = {**(self.estimator.model.params or {}), **learned}
+        if unknowns.has_params:
+            learned, apart = self.params_of(settings), self.plan.lowered.per_series
+            found["model__params"] = _with_params(self.given, self.problem.rows, learned, apart)
         if unknowns.frees_x0:
             x0 = settings.x0[:, : unknowns.n_own].copy()
             found["x0"] = x0[0] if len(x0) == 1 else x0
@@ -330,6 +341,23 @@ class Task:
     def by_name(self, vectors: Sequence[Array]) -> dict[str, Array]:
         rows = [self.unknowns.learned_params(vector) for vector in vectors]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _with_params(
+    estimator: Any, rows: Rows, values: Sums, apart: Collection[str]
+) -> dict[str, Any]:
+    """The model's params, with these values. Those that are `apart` have a row for each series."""
+    params = {**(estimator.model.params or {}), **values}
+    for name in values.keys() & apart:
+        each = values[name]
+        labelled = rows.labels and dict(zip(rows.labels, each.tolist(), strict=True))
+        params[name] = PerSeries(labelled or each)
+    return params
+
+
+def _derived_x0(plan: Any, rows: Rows, params: Array) -> Array:
+    x0 = plan.x0_function(rows, params)
+    return np.hstack([x0, np.zeros((len(x0), len(plan.hidden_names)))])
 
 
 def _counts(rows: Rows) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Everything that a tuner learns, as one vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,10 @@ class Unknowns:
     places : where each of those, "params" and "x0" lie in the vector.
     start, fallback : the user's settings, and the same with the noise sized from the data.
     lower, upper, is_variance : one entry for each coordinate.
+    derive_x0 : from the parameters to x0, if that is a function of some that are learned.
     """
+
+    derive_x0: Callable[[Array], Array] | None = None
 
     def __init__(
         self,
@@ -121,6 +124,13 @@ class Unknowns:
         return np.concatenate([*parts, params, x0])
 
     def settings(self, vector: Array, base: Settings | None = None) -> Settings:
+        return self.with_derived_x0(self.free_settings(vector, base))
+
+    def with_derived_x0(self, settings: Settings) -> Settings:
+        derive = self.derive_x0
+        return settings if derive is None else settings.but(x0=derive(settings.params))
+
+    def free_settings(self, vector: Array, base: Settings | None) -> Settings:
         base = base or self.start
         changes = {name: s.matrix(vector[self.places[name]]) for name, s in self.structures.items()}
         if self.positions or self.drifts:
@@ -138,6 +148,7 @@ class Unknowns:
         drifts = self.drifts if "errors" in groups else ()
         learns_x0 = self.learns_x0 and "x0" in groups
         part = Unknowns(self.start, structures, self.params, names, learns_x0, drifts, self.space)
+        part.derive_x0 = self.derive_x0 if names else None
         for name in part.places.keys() & groups:
             part.lower[part.places[name]] = self.lower[self.places[name]]
             part.upper[part.places[name]] = self.upper[self.places[name]]

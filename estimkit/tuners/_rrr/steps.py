@@ -1,5 +1,7 @@
 """How RRR gets from one pass to the next: the P0 rule, and the step in Q and R."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
@@ -46,7 +48,8 @@ class PassStart:
         self.lengths, self.space = task.lengths, task.plan.state_space
         self.x0, self.state_cov = start.x0, start.P0
         self.widest_state = np.maximum(task.guess.P0, start.P0).diagonal(axis1=1, axis2=2)
-        self.params = start.params[self.positions]
+        self.params = np.atleast_2d(start.params)[0, self.positions]
+        self.derive_x0 = unknowns.derive_x0
         self.lower, self.upper = (
             end[unknowns.param_order] for end in (unknowns.lower, unknowns.upper)
         )
@@ -66,14 +69,28 @@ class PassStart:
         return self.variances * np.where(self.pinned, _PINNED / self.lengths.sum(), self.share)
 
     def settings(self, noise: Settings) -> Settings:
-        count = max(len(self.x0), len(self.state_cov))
+        params = noise.params.copy()
+        params[..., self.positions] = self.params
+        own = self.x0 if self.derive_x0 is None else self.derive_x0(params)
+        count = max(len(own), len(self.state_cov))
         x0 = np.hstack(
-            [np.broadcast_to(self.x0, (count, self.x0.shape[1])), np.tile(self.params, (count, 1))]
+            [np.broadcast_to(own, (count, own.shape[1])), np.tile(self.params, (count, 1))]
         )
         P0 = np.array([scipy.linalg.block_diag(P, np.diag(self._prior())) for P in self.state_cov])
-        params = noise.params.copy()
-        params[self.positions] = self.params
+        if self.derive_x0 is not None:
+            carry = np.tile(np.eye(P0.shape[1]), (len(own), 1, 1))
+            carry[:, : self.n, self.n :] = self._slopes_of_x0(self.derive_x0, params, own)
+            P0 = statistics.sandwich(carry, P0)
         return noise.but(x0=x0, P0=P0, params=params)
+
+    def _slopes_of_x0(self, derive: Callable[[Array], Array], params: Array, x0: Array) -> Array:
+        """So that the start shares the doubt of the parameters that it is made from."""
+        columns = []
+        for position, value in zip(self.positions, self.params, strict=True):
+            moved, step = params.copy(), 1e-7 * (abs(value) or 1.0)
+            moved[..., position] += step
+            columns.append(self.space.minus(derive(moved), x0) / step)
+        return np.stack(columns, axis=-1)
 
     def pool(self, sums: Sums) -> tuple[Array, Array]:
         """The parameters and their covariance, from all the series and the recipe's prior."""

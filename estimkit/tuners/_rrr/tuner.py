@@ -319,7 +319,8 @@ def _x0_is_given(task: Task) -> bool:
 
 
 def _may_doubt_x0(task: Task) -> bool:
-    return task.plan.P0 is None or bool(task.plan.P0.any())
+    plan = task.plan
+    return plan.x0_function is None and (plan.P0 is None or bool(plan.P0.any()))
 
 
 def _with_likeliest_drifts(task: Task, problem: GaussianProblem, start: Settings) -> Settings:
@@ -337,7 +338,7 @@ def _record(
     task: Task, start: Settings, settings: Settings, sums: Sums, params: Array, covariance: Array
 ) -> _Iterate:
     every = settings.params.copy()
-    every[task.unknowns.positions] = params
+    every[..., task.unknowns.positions] = params
     x0 = (
         task.plan.state_space.mean(sums["first_mean"])[None]
         if task.unknowns.learns_x0
