@@ -1,11 +1,13 @@
 """Small in-place matrix helpers. Each runs compiled, and in Python on recording scalars."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from numba.extending import overload
 
 from estimkit._compiler.native.products import gemm
+from estimkit._compiler.native.rows import add_scaled, are_plain, copy_start
 from estimkit._compiler.native.stage import OPTIONS, kernel
 from estimkit._compiler.trace import graph
 from estimkit._data.types import Array
@@ -35,29 +37,70 @@ def add_product(out: Array, A: Array, B: Array, weight: float) -> None:
     out[...] = out + A @ B * weight
 
 
+def add_symmetric(out: Array, A: Array, B: Array, weight: float) -> None:
+    """out += weight A B, where the sum is symmetric: its lower triangle is mirrored."""
+    add_product(out, A, B, weight)
+    mirror(out)
+
+
 overload(select, jit_options=OPTIONS)(
     lambda condition, a, b: lambda condition, a, b: a if condition else b
 )
 overload(is_zero, jit_options=OPTIONS)(lambda value: lambda value: value == 0)
 overload(multiply, jit_options=OPTIONS)(
-    lambda out, A, B: lambda out, A, B: gemm(out, A, B, 1.0, 0.0)
+    lambda out, A, B: lambda out, A, B: gemm(out, A, B, 1.0, 0.0, False)
 )
 overload(add_product, jit_options=OPTIONS)(
-    lambda out, A, B, weight: lambda out, A, B, weight: gemm(out, A, B, weight, 1.0)
+    lambda out, A, B, weight: lambda out, A, B, weight: gemm(out, A, B, weight, 1.0, False)
 )
 
 
-@kernel
 def copy_vector(out: Array, a: Array) -> None:
     for i in range(len(out)):
         out[i] = a[i]
 
 
-@kernel
 def copy(out: Array, A: Array) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = A[i, j]
+
+
+def add_multiple(out: Array, a: Array, weight: float) -> None:
+    """out += weight a."""
+    for i in range(len(out)):
+        out[i] += weight * a[i]
+
+
+def _copy_start(out: Array, a: Array) -> None:
+    copy_start(out, a)
+
+
+def _copy_rows(out: Array, A: Array) -> None:
+    if out.shape[1] == A.shape[1]:
+        copy_start(out, A)
+    else:
+        for i in range(len(out)):
+            copy_start(out[i], A[i])
+
+
+def _add_scaled(out: Array, a: Array, weight: float) -> None:
+    add_scaled(out, a, weight)
+
+
+def _add_lower(out: Array, A: Array, B: Array, weight: float) -> None:
+    gemm(out, A, B, weight, 1.0, True)
+    mirror(out)
+
+
+# Compiled, each has a faster form for contiguous arrays.
+_compiled_as = functools.partial(overload, jit_options=OPTIONS, strict=False)
+_compiled_as(copy_vector)(lambda out, a: _copy_start if are_plain(out, a) else copy_vector)
+_compiled_as(copy)(lambda out, A: _copy_rows if are_plain(out, A) else copy)
+_compiled_as(add_multiple)(
+    lambda out, a, weight: _add_scaled if are_plain(out, a) else add_multiple
+)
+_compiled_as(add_symmetric)(lambda out, A, B, weight: _add_lower)
 
 
 @kernel
@@ -167,9 +210,7 @@ def factor(S: Array, floor: Array, L: Array, inverse_pivots: Array) -> None:
 @kernel
 def subtract_row(B: Array, i: int, j: int, weight: float) -> None:
     if not is_zero(weight):
-        target, source = B[i], B[j]
-        for k in range(len(target)):
-            target[k] -= weight * source[k]
+        add_multiple(B[i], B[j], -weight)
 
 
 @kernel

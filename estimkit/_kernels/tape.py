@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from estimkit._compiler.native.intrinsics import vector_at
+from estimkit._compiler.native.rows import copy_start
 from estimkit._compiler.native.stage import kernel
 from estimkit._compiler.native.struct import address_of
 from estimkit._data.types import Array
@@ -27,9 +28,7 @@ def tape(pairs: Iterable[tuple[Array, Array]]) -> Array:
 
 @kernel
 def move(target: int, source: int, size: int) -> None:
-    out, values = vector_at(target, size), vector_at(source, size)
-    for i in range(size):
-        out[i] = values[i]
+    copy_start(vector_at(target, size), vector_at(source, size))
 
 
 @kernel

@@ -14,6 +14,7 @@ from scipy.linalg import cython_blas
 from estimkit._compiler.native.internals import cgutils
 
 LANES = 32
+SYMBOL = "estimkit_product"
 _MOST = 160  # rows, columns and terms; BLAS takes larger products, and may use threads on them
 _NARROW = 16  # terms; with no more than these, looking for zeros costs more than it saves
 _BLOCK = 4  # rows
@@ -47,20 +48,27 @@ llvm.add_symbol("estimkit_dgemm", get_cython_function_address(cython_blas.__name
 
 
 class _Operand(NamedTuple):
-    """A C-ordered matrix, or the transpose of one."""
+    """A C-ordered matrix, or the transpose of one. `down` and `across` are its strides."""
 
     data: Any
     rows: Any
     columns: Any
-    transposed: bool
-
-    @property
-    def leading(self) -> Any:
-        return self.rows if self.transposed else self.columns
+    down: Any
+    across: Any
 
     def at(self, builder: Any, i: Any, j: Any) -> Any:
-        slow, fast = (j, i) if self.transposed else (i, j)
-        return builder.gep(self.data, [builder.add(builder.mul(slow, self.leading), fast)])
+        row = builder.gep(self.data, [builder.mul(i, self.down)])
+        return builder.gep(row, [builder.mul(j, self.across)])
+
+
+def every_lane(builder: Any, value: Any, count: int) -> Any:
+    kind = ir.VectorType(value.type, count)
+    one = builder.insert_element(kind(None), value, _INT(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_INT, count)(None))
+
+
+def _least(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", a, b), a, b)
 
 
 def _arrays(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -73,8 +81,7 @@ def _weighted_sum(builder: Any, count: Any, weight_at: Any, vectors: Any) -> Any
     kind = vectors.type.pointee
     total = cgutils.alloca_once_value(builder, kind(None))
     with cgutils.for_range(builder, count) as loop:
-        one = builder.insert_element(kind(None), builder.load(weight_at(loop.index)), _INT(0))
-        every = builder.shuffle_vector(one, one, ir.VectorType(_INT, kind.count)(None))
+        every = every_lane(builder, builder.load(weight_at(loop.index)), kind.count)
         vector = builder.load(builder.gep(vectors, [loop.index]), align=8)
         term = builder.fmul(every, vector, flags=["contract"])
         builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
@@ -99,16 +106,14 @@ class _Panels:
         return cgutils.for_range_slice(self.builder, _WORD(0), stop, _WORD(step))
 
     def _every(self, value: Any) -> Any:
-        kind = ir.VectorType(value.type, self.vector.count)
-        one = self.builder.insert_element(kind(None), value, _INT(0))
-        return self.builder.shuffle_vector(one, one, ir.VectorType(_INT, kind.count)(None))
+        return every_lane(self.builder, value, self.vector.count)
 
     def _rows_of(self, first: Any) -> list[Any]:
         """Past the end, the last row again."""
         builder = self.builder
         last = builder.sub(self.out.rows, _WORD(1))
         rows = (builder.add(first, _WORD(i)) for i in range(_BLOCK))
-        return [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
+        return [_least(builder, row, last) for row in rows]
 
     def _list_of(self, first: Any) -> Any:
         """A block's count of terms, and then their columns."""
@@ -141,57 +146,79 @@ class _Panels:
         pointer = self.builder.bitcast(entry, self.vector.as_pointer())
         return self._masked("load", pointer, _INT(8), mask, self.vector(None))
 
-    def _pack(self, column: Any, width: Any, mask: Any) -> None:
+    def _pack(self, column: Any, mask: Any) -> None:
         builder, B = self.builder, self.B
-        with self._each(B.rows, 1) as (k, _):
-            row = self.vector(None) if B.transposed else self._read(B.at(builder, k, column), mask)
-            builder.store(row, builder.gep(self.panel, [k]))
-        if B.transposed:
-            entries = builder.bitcast(self.panel, _DOUBLE.as_pointer())
-            with self._each(width, 1) as (j, _), self._each(B.rows, 1) as (k, _):
-                at = builder.add(builder.mul(k, _WORD(self.vector.count)), j)
-                entry = builder.load(B.at(builder, k, builder.add(column, j)))
-                builder.store(entry, builder.gep(entries, [at]))
+        with builder.if_else(builder.icmp_signed("==", B.across, _WORD(1))) as (plain, transposed):
+            with plain, self._each(B.rows, 1) as (k, _):
+                row = self._read(B.at(builder, k, column), mask)
+                builder.store(row, builder.gep(self.panel, [k]))
+            with transposed:
+                last = builder.sub(B.columns, _WORD(1))
+                places = (builder.add(column, _WORD(j)) for j in range(self.vector.count))
+                tops = [B.at(builder, _WORD(0), _least(builder, j, last)) for j in places]
+                with self._each(B.rows, 1) as (k, _):
+                    row = self.vector(None)
+                    for j, top in enumerate(tops):
+                        entry = builder.load(builder.gep(top, [k]))
+                        row = builder.insert_element(row, entry, _INT(j))
+                    builder.store(row, builder.gep(self.panel, [k]))
 
     def _sums(self, first: Any, rows: list[Any]) -> list[Any]:
         builder, terms = self.builder, self._list_of(first)
         sums = [cgutils.alloca_once_value(builder, self.vector(None)) for _ in rows]
 
-        def listed(i: Any, otherwise: Any) -> Any:
-            entry = builder.zext(builder.load(builder.gep(terms, [i])), _WORD)
-            return builder.select(self.is_wide, entry, otherwise)
-
-        with self._each(listed(_WORD(0), self.B.rows), 1) as (i, _):
-            k = listed(builder.add(i, _WORD(1)), i)
+        def add_term(k: Any) -> None:
             vector = builder.load(builder.gep(self.panel, [k]))
             for row, total in zip(rows, sums, strict=True):
                 weight = self._every(builder.load(self.A.at(builder, row, k)))
                 term = builder.fmul(weight, vector, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+
+        def listed(i: Any) -> Any:
+            return builder.zext(builder.load(builder.gep(terms, [i])), _WORD)
+
+        count = builder.select(self.is_wide, listed(_WORD(0)), self.B.rows)
+        with builder.if_else(builder.icmp_signed("<", count, self.B.rows)) as (sparse, dense):
+            with sparse, self._each(count, 1) as (i, _):
+                add_term(listed(builder.add(i, _WORD(1))))
+            with dense, self._each(count, 1) as (k, _):
+                add_term(k)
         return [builder.load(total) for total in sums]
 
-    def write(self, alpha: Any, beta: Any) -> None:
+    def write(self, alpha: Any, beta: Any, is_lower: Any) -> None:
+        """With `is_lower`, entries above the diagonal may be left out.
+
+        Masked stores are slow on some processors, so the last panel overlaps the one before.
+        """
         builder, out, size = self.builder, self.out, self.vector.count
         keeps = builder.fcmp_ordered("!=", beta, _DOUBLE(0))  # as in BLAS, NaN times 0 is 0 here
+        is_narrow = builder.icmp_signed("<", out.columns, _WORD(size))
+        latest = builder.select(is_narrow, _WORD(0), builder.sub(out.columns, _WORD(size)))
+        places = ir.VectorType(_WORD, size)(list(range(size)))
+        mask = builder.icmp_signed("<", places, self._every(out.columns))
         with builder.if_then(self.is_wide):
             self._list_terms()
-        with self._each(out.columns, size) as (column, _):
-            left = builder.sub(out.columns, column)
-            width = builder.select(builder.icmp_signed("<", left, _WORD(size)), left, _WORD(size))
-            places = ir.VectorType(_INT, size)(list(range(size)))
-            mask = builder.icmp_signed("<", places, self._every(builder.trunc(width, _INT)))
-            self._pack(column, width, mask)
-            with self._each(out.rows, _BLOCK) as (first, _):
+        with self._each(out.columns, size) as (fresh, _):
+            column = _least(builder, fresh, latest)
+            is_new = builder.icmp_signed(">=", places, self._every(builder.sub(fresh, column)))
+            self._pack(column, mask)
+            top = builder.select(is_lower, fresh, _WORD(0))
+            with cgutils.for_range_slice(builder, top, out.rows, _WORD(_BLOCK)) as (first, _):
                 rows, results = self._rows_of(first), []
-                for row, total in zip(rows, self._sums(first, rows), strict=True):
-                    old = builder.fmul(
-                        self._every(beta), self._read(out.at(builder, row, column), mask)
-                    )
-                    new = builder.fmul(self._every(alpha), total)
-                    results.append(builder.select(keeps, builder.fadd(old, new), new))
-                for row, result in zip(rows, results, strict=True):
-                    entry = builder.bitcast(out.at(builder, row, column), self.vector.as_pointer())
-                    self._masked("store", result, entry, _INT(8), mask)
+                entries = [out.at(builder, row, column) for row in rows]
+                for entry, total in zip(entries, self._sums(first, rows), strict=True):
+                    old, new = self._read(entry, mask), builder.fmul(self._every(alpha), total)
+                    kept = builder.fmul(self._every(beta), old, flags=["contract"])
+                    new = builder.select(keeps, builder.fadd(kept, new, flags=["contract"]), new)
+                    results.append(builder.select(is_new, new, old))
+                pointers = [builder.bitcast(each, self.vector.as_pointer()) for each in entries]
+                with builder.if_else(is_narrow) as (narrow, wide):
+                    with narrow:
+                        for result, pointer in zip(results, pointers, strict=True):
+                            self._masked("store", result, pointer, _INT(8), mask)
+                    with wide:
+                        for result, pointer in zip(results, pointers, strict=True):
+                            builder.store(result, pointer, align=8)
 
 
 def _call_blas(
@@ -206,11 +233,17 @@ def _call_blas(
     def size(value: Any) -> Any:
         return by_reference(builder.trunc(value, _INT))
 
-    def matrix(M: _Operand) -> list[Any]:
-        filled = builder.icmp_signed(">", M.leading, _WORD(0))
-        return [builder.bitcast(M.data, pointer), size(builder.select(filled, M.leading, _WORD(1)))]
+    def is_plain(M: _Operand) -> Any:
+        return builder.icmp_signed("==", M.across, _WORD(1))
 
-    flags = [by_reference(ir.IntType(8)(ord("NT"[M.transposed]))) for M in (B, A)]
+    def matrix(M: _Operand) -> list[Any]:
+        spacing = builder.select(is_plain(M), M.down, M.across)
+        filled = builder.icmp_signed(">", spacing, _WORD(0))
+        return [builder.bitcast(M.data, pointer), size(builder.select(filled, spacing, _WORD(1)))]
+
+    flags = [
+        by_reference(builder.select(is_plain(M), _BYTE(ord("N")), _BYTE(ord("T")))) for M in (B, A)
+    ]
     sizes = map(size, (out.columns, out.rows, A.columns))
     kind = ir.FunctionType(ir.VoidType(), [pointer] * 13)
     dgemm = cgutils.get_or_insert_function(builder.module, kind, "estimkit_dgemm")
@@ -218,8 +251,37 @@ def _call_blas(
     builder.call(dgemm, [*flags, *sizes, *operands])
 
 
+_MATRIX = [_DOUBLE.as_pointer(), *[_WORD] * 4]
+_PRODUCT = ir.LiteralStructType([*_MATRIX * 3, _DOUBLE, _DOUBLE, ir.IntType(1)])
+
+
 @intrinsic
-def gemm(typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any) -> Any:
+def _product_at(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        record = builder.load(builder.inttoptr(args[0], _PRODUCT.as_pointer()))
+        fields = [builder.extract_value(record, i) for i in range(len(_PRODUCT.elements))]
+        c, a, b = (_Operand(*fields[i : i + 5]) for i in (0, 5, 10))
+        c = c._replace(across=_WORD(1))
+        fits = (builder.icmp_signed("<=", n, _WORD(_MOST)) for n in (a.rows, b.rows, b.columns))
+        with builder.if_else(functools.reduce(builder.and_, fits)) as (small, large):
+            with small:
+                _Panels(builder, c, a, b).write(*fields[15:])
+            with large:
+                _call_blas(builder, c, a, b, *fields[15:17])
+        return _WORD(0)
+
+    return types.int64(types.int64), generate
+
+
+def product_at(address: int) -> int:
+    """The routine that is bound to `SYMBOL`."""
+    return _product_at(address)
+
+
+@intrinsic
+def gemm(
+    typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any, is_lower: Any
+) -> Any:
     """out = alpha A B + beta out. A and B are C-ordered matrices or their transposes."""
     if out.layout != "C" or "A" in (A.layout, B.layout):
         return None
@@ -227,18 +289,21 @@ def gemm(typing_context: Any, out: Any, A: Any, B: Any, alpha: Any, beta: Any) -
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def operand(array: Any, kind: Any) -> _Operand:
             rows, columns = cgutils.unpack_tuple(builder, array.shape, 2)
-            return _Operand(array.data, rows, columns, kind.layout == "F")
+            if kind.layout == "C":
+                return _Operand(array.data, rows, columns, columns, _WORD(1))
+            # The transpose of one column is as plain as one row.
+            down = builder.select(builder.icmp_signed("==", rows, _WORD(1)), columns, _WORD(1))
+            return _Operand(array.data, rows, columns, down, rows)
 
-        c, a, b = map(operand, _arrays(context, builder, signature, args), (out, A, B))
-        fits = (builder.icmp_signed("<=", n, _WORD(_MOST)) for n in (a.rows, b.rows, b.columns))
-        with builder.if_else(functools.reduce(builder.and_, fits)) as (small, large):
-            with small:
-                _Panels(builder, c, a, b).write(*args[3:])
-            with large:
-                _call_blas(builder, c, a, b, *args[3:])
+        operands = map(operand, _arrays(context, builder, signature, args), (out, A, B))
+        record = cgutils.alloca_once(builder, _PRODUCT)
+        for i, value in enumerate([*(field for each in operands for field in each), *args[3:]]):
+            builder.store(value, builder.gep(record, [_INT(0), _INT(i)]))
+        kind = ir.FunctionType(_WORD, [record.type])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, SYMBOL), [record])
         return context.get_dummy_value()
 
-    return types.none(out, A, B, types.float64, types.float64), generate
+    return types.none(out, A, B, types.float64, types.float64, types.boolean), generate
 
 
 @intrinsic

@@ -4,18 +4,22 @@ Numba compiles a stage for every size, and caches it on disk. A stage whose cont
 depend on the data can also be traced for one small size, with known zeros left out.
 """
 
+import functools
 import sys
 import threading
 import types
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from estimkit._compiler.native import products
 from estimkit._compiler.native.internals import NO_REFERENCE_COUNTS
 from estimkit._compiler.native.intrinsics import StructType
+from estimkit._compiler.native.pipelines import KernelPipeline, StagePipeline
 from estimkit._compiler.native.sources import source_digest
 from estimkit._compiler.native.struct import Routine, Struct
 from estimkit._compiler.specialize import specialize
@@ -24,7 +28,9 @@ from estimkit._data.types import Array
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they do without reference counts. NaN keeps its meaning.
-OPTIONS = {**NO_REFERENCE_COUNTS, "error_model": "numpy", "fastmath": {"contract"}}
+_FLAGS = {**NO_REFERENCE_COUNTS, "error_model": "numpy", "fastmath": {"contract"}}
+OPTIONS = {**_FLAGS, "pipeline_class": KernelPipeline, "no_cfunc_wrapper": True}
+_PRODUCTS_DIGEST = source_digest(products.__name__)
 # Above this many multiplications, tracing costs more time than it saves and BLAS catches up.
 SPECIALIZE_BELOW = 1200
 _LOCK = threading.RLock()
@@ -48,7 +54,9 @@ class Stage:
         """The routine that Numba compiled, for this struct."""
         if self._general is None:
             with _LOCK:
-                self._general = self._general or _compile(self.function, self._digest)
+                link_products()
+                kind = StructType(next(iter(self.function.__annotations__.values())))
+                self._general = self._general or _compile(self.function, kind, self._digest)
         return Routine(self._general, struct, self.function)
 
     def bind_small(self, struct: Struct, cost: float, **known: Array) -> Routine:
@@ -76,7 +84,15 @@ class _Notice(event.Listener):
         pass
 
 
-def _compile(function: Any, digest: str) -> Any:
+@functools.cache
+def link_products() -> Any:
+    """All kernels call one routine for their matrix products, by a name that each process binds."""
+    code = _compile(products.product_at, numba.int64, _PRODUCTS_DIGEST)
+    llvm.add_symbol(products.SYMBOL, code.address)
+    return code
+
+
+def _compile(function: Any, argument: Any, digest: str) -> Any:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "estimkit's filters are machine code, so they cannot run with NUMBA_DISABLE_JIT set. "
@@ -86,9 +102,9 @@ def _compile(function: Any, digest: str) -> Any:
     # Its cache is filed by name, so the name carries a digest of them all.
     copy = types.FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = f"{function.__name__}_{digest}"
-    signature = numba.int64(StructType(next(iter(function.__annotations__.values()))))
+    signature, options = numba.int64(argument), {**_FLAGS, "pipeline_class": StagePipeline}
     with event.install_listener("numba:run_pass", _Notice()):
         try:
-            return numba.cfunc(signature, cache=True, **OPTIONS)(copy)
+            return numba.cfunc(signature, cache=True, **options)(copy)
         except (RuntimeError, OSError):  # nowhere to write a cache
-            return numba.cfunc(signature, **OPTIONS)(copy)
+            return numba.cfunc(signature, **options)(copy)

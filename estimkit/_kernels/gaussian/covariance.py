@@ -10,11 +10,11 @@ from estimkit._kernels.gaussian.link import Link, set_floors
 from estimkit._kernels.linalg import (
     PIVOT_TOLERANCE,
     add_product,
+    add_symmetric,
     copy,
     dot,
     factor,
     log_determinant,
-    mirror,
     multiply,
     select,
     solve,
@@ -38,8 +38,7 @@ def spread(link: CovarianceLink) -> int:
     """S = J P Jᵀ + noise."""
     multiply(link.JP, link.J, link.P)
     copy(link.S, link.noise)
-    add_product(link.S, link.J, link.JP.T, 1.0)  # a product passes over the zeros on its left
-    mirror(link.S)
+    add_symmetric(link.S, link.J, link.JP.T, 1.0)  # a product passes over the zeros on its left
     return 0
 
 
@@ -59,8 +58,7 @@ def joseph(link: CovarianceLink) -> None:
     multiply(link.W, link.noise, link.Kt)
     add_product(link.W, link.J, link.T.T, -1.0)
     copy(link.P_post, link.T)
-    add_product(link.P_post, link.W.T, link.Kt, 1.0)
-    mirror(link.P_post)
+    add_symmetric(link.P_post, link.W.T, link.Kt, 1.0)
 
 
 @kernel

@@ -17,6 +17,7 @@ from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import IntVector, Matrix, Routine, Struct, Vector
 from estimkit._kernels.linalg import (
+    add_multiple,
     copy,
     dot,
     is_zero,
@@ -101,10 +102,9 @@ def set_floors(link: Link, tolerance: float) -> None:
 def shift_mean(link: Link) -> None:
     """x_post = x + K residual."""
     for i in range(len(link.P)):
-        shift = 0.0
-        for j in range(len(link.residual)):
-            shift += link.Kt[j, i] * link.residual[j]
-        link.offset[i] = shift
+        link.offset[i] = 0.0
+    for j in range(len(link.residual)):
+        add_multiple(link.offset, link.Kt[j], link.residual[j])
     move_mean(link)
 
 

@@ -7,10 +7,9 @@ from estimkit._compiler.native.stage import Stage, kernel
 from estimkit._compiler.native.struct import Matrix, Routine, Struct, Vector
 from estimkit._kernels.gaussian.recursion import Gaussian, advance
 from estimkit._kernels.linalg import (
-    add_product,
+    add_symmetric,
     copy,
     copy_vector,
-    mirror,
     multiply,
     select,
 )
@@ -86,8 +85,7 @@ def blend(s: Smoother) -> int:
     """P_before = P_left + G P Gᵀ: a sum of covariances, so nothing cancels."""
     multiply(s.lag_one, s.P, s.Gt)
     copy(s.P_before, s.P_left)
-    add_product(s.P_before, s.Gt.T, s.lag_one, 1.0)
-    mirror(s.P_before)
+    add_symmetric(s.P_before, s.Gt.T, s.lag_one, 1.0)
     for i in range(len(s.P)):
         s.P_before[i, i] = select(s.P_before[i, i] < 0.0, 0.0, s.P_before[i, i])
     return 0

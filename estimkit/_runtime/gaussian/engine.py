@@ -214,12 +214,16 @@ class GaussianEngine(Engine):
         s = self.gaussian
         s.invariant = self.invariant and settings.Q.ndim < 3 and settings.R.ndim < 3
         s.anchored = s.settled = s.by_entries = 0
+        s.stands_still = self.lowered.stands_still
         self.products_a_row = np.inf
         return tables
 
     def suit(self, problem: Any, settings: Settings, keep: Collection[str]) -> None:
         s, (m, n) = self.gaussian, self.measurement.known.shape
-        cost = self.measurement.products(conditioned=True)
+        cost, noise = self.measurement.products(conditioned=True), self.wiring.noise
+        s.stands_still &= problem.rows.t is not None  # or else no step is of length zero
+        noise.step_Q[...] = 0.0  # it is out of date
+        self.sparse_buffers = (noise.Q, noise.step_Q, noise.R)
         if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):
             seen = entries.share_seen(problem.rows.z)
             s.invariant &= seen > 0.97  # or else it would never settle

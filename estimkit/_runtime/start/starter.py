@@ -139,7 +139,10 @@ class Starter:
         fixed = h.is_steady(slope=True) and "H" not in self.lowered.stacks
         first = rows.z[rows.starts[:-1]]
         fixed &= self.size == self.n and self.m == self.lowered.measurement_space.size
-        if fixed and not rows.n_inputs and rows.t is None and not np.isnan(first).any():
+        is_plain = fixed and not rows.n_inputs and rows.t is None
+        for series in np.flatnonzero(np.isnan(first).any(axis=1) & is_plain):
+            first[series] = _first_values(rows.z[rows.span(series)], None)
+        if is_plain and not np.isnan(first).any():
             offset, H = self._slope_of_sensor(np.zeros(self.n))
             return np.ascontiguousarray(
                 self.space.clip(_smallest_solution(H, (first - offset).T).T)
