@@ -238,7 +238,7 @@ class MaximumLikelihood(LikelihoodLearner):
             count = freed.unknowns.size - task.unknowns.size
             with contextlib.suppress(*INFEASIBLE):
                 trial = doubting._scoring(freed, freed.without(task.set_aside))
-                promised = trial.promised_gain(freed.unknowns.inside(start))
+                promised = trial.promised_gain(freed.unknowns.inside(start), scoring)
                 if optimum.converged and special.chdtrc(count, 2 * promised) > _SUSPECT:
                     continue
                 found, top = doubting._search(freed, start)

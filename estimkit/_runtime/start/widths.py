@@ -1,6 +1,6 @@
 """How wide the default prior is: very, or as far as the model stays near linear."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,10 +31,17 @@ def prior_widths(
     plan, rows = starter.plan, starter.rows
     linear = starter.large or starter.lowered.is_linear()
     same = (linear or len(x0) == 1) and rows.t is None and not plan.has_stacks
-    wide, careful = [], []
+    wide: list[Array] = []
+    careful: list[Array] = []
+    firsts: dict[Any, int] = {}  # series that start alike get the same widths
     for series in range(1 if same else rows.n_series):
         starter.visit(series)
         x = x0[series if len(x0) > 1 else 0]
+        key = tuple(each.tobytes() for each in (x, starter.wiring.now, starter.wiring.params))
+        if not plan.has_stacks and (first := firsts.setdefault(key, series)) != series:
+            wide.append(wide[first])
+            careful.append(careful[first])
+            continue
         unit = np.sqrt(starter.noise_scale(Q, R, x))
         reach = WIDE if linear else _reach(starter, x, unit)
         std = unit * np.minimum(reach, plan.widest_prior)

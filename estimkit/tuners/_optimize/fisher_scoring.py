@@ -199,9 +199,21 @@ class FisherScoring:
         cones = unknowns.cones(vector, _LARGEST_FALL)
         return newton_step(curvature, slope, low, high, damping, cones)
 
-    def promised_gain(self, vector: Array) -> float:
-        """What one step should add to the log-likelihood: half of the score test's statistic."""
-        _, slope, curvature = self.measure(vector)
+    def promised_gain(self, vector: Array, earlier: "FisherScoring") -> float:
+        """What one step should add to the log-likelihood: half of the score test's statistic.
+
+        `earlier` has measured some of these unknowns, and knows the nudges that suit them.
+        """
+        rough = self.afresh()
+        rough.sensitivities.begin(vector)
+        steps, known = rough.sensitivities.steps, earlier.sensitivities.steps
+        if steps is not None and known is not None:
+            by_name = dict(zip(earlier.unknowns.labels(), known, strict=True))
+            steps[:] = [
+                by_name.get(*each) for each in zip(self.unknowns.labels(), steps, strict=True)
+            ]
+        rough.sensitivities.shortest = np.inf
+        _, slope, curvature = rough.measure(vector)
         step = self._step(vector, slope, curvature, 0.0)
         return float(slope @ step - 0.5 * step @ curvature @ step)
 

@@ -38,6 +38,7 @@ class Sensitivities:
         self.task, self.unknowns = task, unknowns
         self.steps: Array | None = None
         self.is_fixed = False  # whether the steps stay as they were set
+        self.shortest = 300.0  # times too short, beyond which a step is taken again
         self.lanes = unknowns.lanes()
 
     def begin(self, vector: Array) -> None:
@@ -92,7 +93,7 @@ class Sensitivities:
             # A coordinate that changes nothing keeps its step.
             factors = np.clip(_NUDGE / np.where(sizes > 0, sizes, _NUDGE), 1e-6, 1e4)
             self.steps = self._limited(steps * factors, vector)
-            if ((self.steps > steps / 300) & (self.steps < steps * 300)).all():
+            if ((self.steps > steps / 300) & (self.steps < steps * self.shortest)).all():
                 break
         inverse, values = _inverse(nudges), sums["log_likelihood"]
         self._last = sums, inverse
