@@ -2,6 +2,8 @@
 
 import inspect
 
+_NOT_THE_USERS = ("estimkit.", "sklearn.", "functools")
+
 
 class FilterError(ValueError):
     """A filter could not get past a row of the data. The message gives the row and the cause."""
@@ -18,6 +20,6 @@ class ShapeError(ValueError):
 def callers_level() -> int:
     """The `stacklevel` at which a warning points to the user's own line."""
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith(("estimkit.", "sklearn.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     return level

@@ -107,7 +107,8 @@ def _widened(starter: "Starter", settings: Settings, factors: Array) -> Settings
 def _either(head: Head, wide: Settings, careful: Settings) -> Settings:
     """The careful start, or a wider one if the data lie beyond it.
 
-    A filter that uses Jacobians has no points to stray, so it keeps a wide one that agrees.
+    A filter that uses Jacobians has no points to stray, so it keeps a wide one that agrees,
+    or that does as well and differs by no more than the doubt in both.
     """
     plan, n = head.plan, len(wide.P0[0])
     keep, last = ("mean", "cov", "row_log_likelihood"), head.index.max(axis=1)
@@ -120,7 +121,9 @@ def _either(head: Head, wide: Settings, careful: Settings) -> Settings:
             wins = fit > best + _CLEARLY
             if plan.rule is None and wider is wide.P0:
                 apart = plan.state_space.minus(other["mean"][last], ours["mean"][last])
-                wins |= (apart**2 <= ours["cov"][last].diagonal(axis1=1, axis2=2)).all(axis=1)
+                own, its = (each["cov"][last].diagonal(axis1=1, axis2=2) for each in (ours, other))
+                wins |= (apart**2 <= own).all(axis=1)
+                wins |= (apart**2 <= 9 * (own + its)).all(axis=1) & (fit > best - _CLEARLY / 2)
             P0, best = np.where(wins[:, None, None], wider, P0), np.where(wins, fit, best)
     return wide.but(P0=P0[:1] if len(wide.P0) == 1 and (P0 == P0[0]).all() else P0)
 

@@ -1,5 +1,6 @@
 """Attitude from a gyro, an accelerometer and perhaps a magnetometer."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -30,20 +31,24 @@ _COMMON = (
     *(f"sensor_{name}" for name in QUATERNION),
 )  # fmt: skip
 _WITH_FIELD = (
-    "field_east", "field_north", "field_up", "usual_north", "usual_up", "magnetometer_delay"
-)  # fmt: skip
+    *(f"{kind}_{part}" for kind in ("field", "usual") for part in ("angle", "north", "up")),
+    "magnetometer_delay",
+)
 _BIAS, _ACCELERATION, _SWAY, _GRAVITY = slice(4, 7), slice(7, 10), slice(10, 13), 13
 _SENSOR, _UNREST = slice(14, 18), 18
-_EAST, _FIELD, _USUAL, _DELAY = 18, slice(19, 21), slice(21, 23), 23
+_ANGLE, _FIELD, _USUAL_ANGLE, _USUAL, _DELAY = 18, slice(19, 21), 21, slice(22, 24), 24
 _BOTH = [0, 1, 2, 13, 14, 15]  # the two quaternions' rows of a covariance
 _SOURCES = ("gyro", "jolts", "motion", "field")
 
+_SWAY_SHARE = 0.1  # so that an acceleration which outlasts its time widens the noise too
 _LEVER = 0.3  # m/s² of acceleration that goes with turning at 1 rad/s
-_FIELD_TURN = np.pi / 2  # of turning, for which an error in the field's direction lasts
+_FIELD_TURN = 2.0  # rad of turning, for which an error in the field's direction lasts
 _FIELD_MEMORY = 20.0  # s, over which a changed field becomes the usual one
 _FIELD_TOLERANCE = 0.05  # of its size: a larger change is a disturbance
 _FIELD_CHASE = 10.0  # 1/s, at which a disturbance is followed
-_FIELD_AT_REST = 0.05  # rad/s, at which its north and up change as much as they do at rest
+_FIELD_AT_REST = 1.0  # rad/s, at which its north and up change as much as they do at rest
+_LOST = 0.1  # rad: if the field's angle stays above this, the heading is put in doubt
+_AVERAGING = 3.0  # s of the first readings that find gravity, if the body starts in motion
 _STILL = 0.035  # rad/s: with no magnetometer, a steady rate below this is taken for bias
 _SETTLING, _BIAS_MEMORY = 0.5, 3.0  # s, to notice rest, and then to take the rate for bias
 _EARTH = np.array([20.0, -40.0])  # µT north and up, for a log that has no readings
@@ -69,7 +74,8 @@ def _accelerometer(x: Array) -> Array:
 
 def _magnetometer(x: Array, u: Array) -> Array:
     back = conjugate(multiply(x[_SENSOR], turn(-x[_DELAY] * u)))
-    return rotate(back, [0.0, *x[_FIELD]]) + rotate(_held(back), [x[_EAST], 0.0, 0.0])
+    (north, up), angle = x[_FIELD], x[_ANGLE]
+    return rotate(back, [north * np.sin(angle), north * np.cos(angle), up])
 
 
 def _restlessness(x: Array, u: Array) -> Any:
@@ -101,39 +107,49 @@ class _Body(OwnStart):
         change = 0 * u if _input_ends is None else _input_ends[:3] - _input_ends[3:]
         rate, new = u - x[_BIAS], x.copy()
         moved = strapdown.turn_in_step(rate, change, dt)
-        new[:4] = new[_SENSOR] = multiply(x[_SENSOR], moved)
+        new[_SENSOR] = multiply(x[_SENSOR], moved)
         # A critically damped oscillator: the acceleration may be large, but its sum stays small.
         own, sway = (rotate(_held(conjugate(moved)), x[part]) for part in (_ACCELERATION, _SWAY))
         ratio = dt / self.acceleration_time
         own = np.exp(-ratio) * ((1 - ratio) * own - ratio / self.acceleration_time * sway)
         new[_ACCELERATION], new[_SWAY] = own, sway + dt * own
         if self.has_field:
-            new[_EAST] = x[_EAST] * np.exp(-_speed(x, u) * dt / _FIELD_TURN)
-            new[_USUAL] = x[_FIELD] + np.exp(-dt / _FIELD_MEMORY) * (x[_USUAL] - x[_FIELD])
+            new[_ANGLE] = x[_ANGLE] * np.exp(-_speed(x, u) * dt / _FIELD_TURN)
+            now, usual = x[_ANGLE:_USUAL_ANGLE], x[_USUAL_ANGLE:_DELAY]
+            new[_USUAL_ANGLE:_DELAY] = now + np.exp(-dt / _FIELD_MEMORY) * (usual - now)
+            # A field that points south means that the heading is half a turn out.
+            south = 1.0 * (x[_USUAL][0] < 0) * (x[_FIELD][0] < 0)
+            new[_SENSOR] = multiply([1 - south, 0.0, 0.0, south], new[_SENSOR])
+            for north in (_FIELD.start, _USUAL.start):
+                new[north] = (1 - 2 * south) * new[north]
         else:
             up, now = _held(_up(x)), _restlessness(x, u)
             new[_BIAS] = x[_BIAS] + _pull_at_rest(x, u, dt) * (rate @ up) * up
             new[_UNREST] = now + np.exp(-dt / _SETTLING) * (x[_UNREST] - now)
+        new[:4] = new[_SENSOR]
         return new
 
     def step_noise(self, Q: Array, x: Array, dt: Any, u: Array) -> Array:
         gyro, jolts, motion, *field = Q.diagonal()
-        speed, own = _speed(x, u), x[_ACCELERATION]
-        twist = (gyro + self.turn_error**2 * speed) * dt
-        kick = (jolts + motion * (own @ own + (_LEVER * speed) ** 2)) * dt
-        kick = kick / (1 + dt / self.acceleration_time)
-        variances = [twist] * 3 + [self.bias_drift**2 * dt] * 3 + [kick] * 3 + [kick * dt * dt] * 3
-        variances += [0.0] + [twist] * 3
+        speed, own, sway = _speed(x, u), x[_ACCELERATION], x[_SWAY] / self.acceleration_time
+        up = rotate(turn(-dt * (u - x[_BIAS])), _up(x))
+        twist = (gyro + self.turn_error**2 * speed) * dt * np.eye(3)
+        vigour = own @ own + _SWAY_SHARE * (sway @ sway) + (_LEVER * speed) ** 2
+        kick = (jolts + motion * vigour) * dt / (1 + dt / self.acceleration_time)
+        variances = [0.0] * 3 + [self.bias_drift**2 * dt] * 3
+        variances += [kick] * 3 + [kick * dt * dt] * 3 + [0.0] * 4
         if self.has_field:
             change, usual = x[_FIELD] - x[_USUAL], x[_USUAL]
             excess = np.maximum(change @ change - _FIELD_TOLERANCE**2 * (usual @ usual), 0.0)
             wander = (field[0] * speed + _FIELD_CHASE * excess) * dt
-            variances += [wander] + [wander + field[0] * _FIELD_AT_REST * dt] * 2 + [0.0] * 3
+            variances += [wander / (x[_FIELD][0] ** 2 + 1e-3 * (usual @ usual))]
+            variances += [wander + field[0] * _FIELD_AT_REST * dt] * 2 + [0.0] * 4
+            lost = np.maximum(x[_USUAL_ANGLE] ** 2 - _LOST**2, 0.0)
+            twist = twist + np.outer(up, up) * (lost * dt / _FIELD_MEMORY)
         noise = np.diag(np.array(variances + [0.0] * (not self.has_field)))
-        for i in range(3):
-            noise[i, i + 13] = noise[i + 13, i] = twist
-            noise[i + 6, i + 9] = noise[i + 9, i + 6] = kick * dt
-        up = rotate(turn(-dt * (u - x[_BIAS])), _up(x))
+        for i in range(6, 9):
+            noise[i, i + 3] = noise[i + 3, i] = kick * dt
+        noise[np.ix_(_BOTH, _BOTH)] = np.tile(twist, (2, 2))
         noise[:3, :3] += self._unseen(up, u)
         if not self.has_field:
             noise[3:6, 3:6] += np.outer(up, up) * (_pull_at_rest(x, u, dt) * gyro / _BIAS_MEMORY)
@@ -156,11 +172,11 @@ class _Body(OwnStart):
 
     def states(self, head: Head) -> Array:
         strapdown.check_units(head.u, head.z[:, :3])
-        force = _first_reading(head, slice(0, 3))
+        force = _gravity(head)[0]
         attitude = strapdown.levelled(np.array([0, 0, 1]) if force is None else force)
         x = np.zeros(len(_COMMON) + (len(_WITH_FIELD) if self.has_field else 1))
         if self.has_field:
-            field = _first_reading(head, slice(3, 6))
+            field = next(iter(_in_first_axes(head, slice(3, 6), 0.0)), None)
             if (field is None) != (force is None) and len(head.z) == 1:
                 raise ValueError(
                     "Attitude starts from the accelerometer and the magnetometer together. Give "
@@ -176,33 +192,47 @@ class _Body(OwnStart):
         return x[None]
 
     def prior(self, head: Head, x0: Array) -> Array:
-        force = _first_reading(head, slice(0, 3))
-        unrest = 0.0 if force is None else strapdown.unrest(force, head.u[0])
-        tilt, own = 0.05 + 0.5 * unrest, 0.3 + GRAVITY * unrest
+        _, tilt, unrest = _gravity(head)
+        own = 0.3 + GRAVITY * unrest
         std = [0.0] * 3 + [strapdown.GYRO_BIAS] * 3 + [own] * 3
         std += [own * self.acceleration_time] * 3 + [0.02 * GRAVITY]
         std += [0.0] * 3
         if self.has_field:
             size, heading = np.linalg.norm(x0[_FIELD]), min(3 * tilt, 0.6)
-            std += [1e-3 * size] + [tilt * size] * 2 + [1e-3 * size] * 2 + [0.02]
+            std += [1e-3, tilt * size, tilt * size] * 2 + [0.02]
         else:
             std, heading = [*std, 0.0], 1e-4
         P0 = np.diag(np.square(std))
+        if self.has_field:
+            for i in range(16, 19):  # the usual field starts as the field itself
+                P0[i, i + 3] = P0[i + 3, i] = 0.9999 * P0[i, i]
         attitude = strapdown.attitude_prior(x0[_SENSOR], tilt, heading)
         P0[np.ix_(_BOTH, _BOTH)] = np.tile(attitude, (2, 2))
         P0[:3, :3] += self._unseen(_up(x0), head.u[0])
         return P0
 
 
-def _first_reading(head: Head, channels: slice) -> Array | None:
-    """A sensor's first vector, in the body's axes as they were before the first row."""
+def _in_first_axes(head: Head, channels: slice, seconds: float) -> Array:
+    """A sensor's first reading, and those so long after, in the axes of the body at the start."""
+    times = np.cumsum(head.dt)
     there = np.flatnonzero(np.linalg.norm(head.z[:, channels], axis=1) > 0)
-    if not len(there):
-        return None
-    vector = head.z[there[0], channels]
-    for row in range(there[0], -1, -1):
-        vector = rotate(turn(head.u[row] * head.dt[row]), vector)
-    return vector
+    there = there[times[there] <= times[there[:1]].sum() + seconds]
+    count = there.max(initial=-1) + 1
+    turns = itertools.accumulate(turn(head.u[:count] * head.dt[:count, None]), multiply)
+    return rotate(np.reshape(list(turns), (-1, 4))[there], head.z[there, channels])
+
+
+def _gravity(head: Head) -> tuple[Array | None, float, float]:
+    """Which way is up, to how many radians, and the unrest. A moving body needs some seconds."""
+    first = _in_first_axes(head, slice(0, 3), 0.0)
+    if not len(first):
+        return None, 0.05, 0.0
+    unrest = strapdown.unrest(first[0], head.u[0])
+    forces = first if unrest < 0.05 else _in_first_axes(head, slice(0, 3), _AVERAGING)
+    if len(forces) < 10:
+        return first[0], 0.05 + 0.5 * unrest, unrest
+    spread = min(1.0, float(np.linalg.norm(forces.std(axis=0))) / GRAVITY)
+    return np.hanning(len(forces)) @ forces, 0.05 + 0.1 * spread, max(unrest, spread)
 
 
 @dataclass(eq=False, repr=False)
@@ -210,7 +240,8 @@ class Attitude(BaseModel):
     """A body's attitude from a gyro, an accelerometer and perhaps a magnetometer.
 
     The inputs `u` are the gyro, in rad/s. X is the accelerometer, in m/s² and pointing up at rest,
-    and then the magnetometer, in any unit, if there is one. The start comes from the first row.
+    and then the magnetometer, in any unit, if there is one. The start comes from the first row, or
+    from the first three seconds if the body is moving then.
 
     The first four states are the quaternion, scalar first, from the body to east, north and up.
     North is magnetic; with no magnetometer, the body's x axis starts out towards east. Then come

@@ -38,6 +38,7 @@ def describe(
         )
     plain = Model(f, f, names, dt=model.dt, hold=model.hold, noise=noise)
     plain.quaternion_states = [names[i : i + 4] for i in range(len(names)) if "qw" in names[i]]
+    plain.angle_states = [name for name in names if name == "field_angle"]
     common = describe_common(plain, tuple(names))
     return ModelSpec(**common, f=f, noise_size=len(more["noise_names"]), **more)
 
