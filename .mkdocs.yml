@@ -11,6 +11,8 @@ nav:
   - models.md
   - filters.md
   - live.md
+  - attitude.md
+  - inertial.md
   - data.md
   - files.md
   - time-series.md

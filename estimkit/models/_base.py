@@ -177,6 +177,10 @@ class BaseModel(Component):
         """The argument that holds its sensors, if it has any."""
         return getattr(self, "sensor", None)
 
+    def _with_any_columns(self, shape: Shape) -> ModelSpec:
+        """To learn its sensors, before a quaternion's four columns have become three channels."""
+        return self._describe(shape._replace(n_channels=None))
+
     def with_errors(self, *errors: SensorError) -> Self:
         """A new model, whose sensors have these errors too: `Bias`, `Scale`, `Drift` or `Delay`."""
         return clone(self).set_params(errors=(*check_errors(self.errors), *check_errors(errors)))

@@ -32,7 +32,7 @@ def _rotation(q):
     return Rotation.from_quat(q[:, [1, 2, 3, 0]])
 
 
-def fly(n=2000, rest=8.0, reach=0.1, pace=1.5, seed=0, means=False):
+def fly(n=2000, rest=8.0, reach=0.1, pace=1.5, seed=0, means=False, noisy=True):
     """Still for `rest` seconds, then turning every way, and shaken by `reach` metres.
 
     The gyro gives its mean over each step, and so does the accelerometer with `means`.
@@ -59,7 +59,7 @@ def fly(n=2000, rest=8.0, reach=0.1, pace=1.5, seed=0, means=False):
     return Flight(
         attitude(t),
         position(t),
-        sum(turns) / DT + GYRO_BIAS + rng.normal(0, 0.002, (n, 3)),
-        (sum(map(force, within)) / 4 if means else force(t)) + rng.normal(0, 0.05, (n, 3)),
-        attitude(t).inv().apply(FIELD) + rng.normal(0, 0.5, (n, 3)),
+        sum(turns) / DT + GYRO_BIAS + noisy * rng.normal(0, 0.002, (n, 3)),
+        (sum(map(force, within)) / 4 if means else force(t)) + noisy * rng.normal(0, 0.05, (n, 3)),
+        attitude(t).inv().apply(FIELD) + noisy * rng.normal(0, 0.5, (n, 3)),
     )

@@ -155,7 +155,7 @@ class StateEstimator(LooksAhead, PicklesFunctions, Readable, TransformerMixin, B
         model = next((each for each in self._models() if each is not None), None)
         if isinstance(model, BaseModel) and (given := model._given_sensors()) is not None:
             alone = isinstance(given, PositionSensor)  # its size may be that of the data
-            spec = model._describe(shape if alone else shape._replace(n_channels=None))
+            spec = model._describe(shape) if alone else model._with_any_columns(shape)
             return spec.sensors, spec.quaternion_measurements
         return (), getattr(model, "quaternion_measurements", ())
 

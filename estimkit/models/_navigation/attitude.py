@@ -78,6 +78,9 @@ def _magnetometer(x: Array, u: Array) -> Array:
     return rotate(back, [north * np.sin(angle), north * np.cos(angle), up])
 
 
+_SENSORS = (_accelerometer, _magnetometer)
+
+
 def _restlessness(x: Array, u: Array) -> Any:
     """In (rad/s)², counting an acceleration as the turn that would go with it."""
     own = _held(x[_ACCELERATION]) * (_STILL / _LEVER)
@@ -305,15 +308,23 @@ class Attitude(BaseModel):
     errors: Sequence[SensorError] = ()
 
     def _describe(self, shape: Shape) -> ModelSpec:
-        if self.sensor is None:
-            if shape.n_channels not in (None, 3, 6):
-                raise ValueError(
-                    "Attitude takes the accelerometer's three columns, and then any magnetometer's "
-                    f"three, but {shape.describe_channels()}. The gyro goes in u."
-                )
-            return self._with(shape, shape.n_channels != 3)
-        whole = self._with(shape._replace(n_channels=None), True).sensors[-1].dims.stop
-        return self._with(shape, shape.n_channels != whole - 3)
+        if self.sensor is None and shape.n_channels not in (None, 3, 6):
+            raise ValueError(
+                "Attitude takes the accelerometer's three columns, and then any magnetometer's "
+                f"three, but {shape.describe_channels()}. The gyro goes in u."
+            )
+        return self._with(shape, self._has_field(shape))
+
+    def _with_any_columns(self, shape: Shape) -> ModelSpec:
+        return self._with(shape._replace(n_channels=None), self._has_field(shape))
+
+    def _has_field(self, shape: Shape) -> bool:
+        whole = self._with(shape._replace(n_channels=None), True).sensors[-1].entries.stop
+        return shape.n_channels is None or shape.n_channels > whole - 3
+
+    def _given_sensors(self) -> list[BaseSensor]:
+        own = [Sensor(h, h.__name__[1:], channels=axes(h.__name__[1])) for h in _SENSORS]
+        return [*own, *(() if self.sensor is None else listed_sensors("sensor", self.sensor))]
 
     def _with(self, shape: Shape, has_field: bool) -> ModelSpec:
         doubts = ("bias_drift", "turn_error", "alignment_error", "timing_error", "north_error")
@@ -335,9 +346,6 @@ class Attitude(BaseModel):
             start=body,
             likely_errors=(Bias([3, 4, 5]),) * has_field,  # iron near the magnetometer
         )
-        sensors: list[BaseSensor] = [
-            Sensor(function, function.__name__[1:], channels=axes(function.__name__[1]))
-            for function in (_accelerometer, _magnetometer)[: 1 + has_field]
-        ]
-        more = [] if self.sensor is None else listed_sensors("sensor", self.sensor)
-        return with_sensors(spec, "sensor", sensors + more, shape)
+        accelerometer, magnetometer, *more = self._given_sensors()
+        sensors = [accelerometer, *[magnetometer] * has_field, *more]
+        return with_sensors(spec, "sensor", sensors, shape)
