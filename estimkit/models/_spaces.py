@@ -97,7 +97,7 @@ def with_quaternions_read(rows: Rows, given: Any) -> Rows:
         return rows
     names = rows.channel_names
     space = make_space("measurements", rows.n_channels, names, (), groups)
-    if len(zeros := np.flatnonzero(~rows.z[:, space.turns].any(axis=2).all(axis=1))):
+    if len(zeros := np.flatnonzero((np.abs(rows.z[:, space.turns]).sum(axis=2) == 0).any(axis=1))):
         raise ValueError(
             f"X has a quaternion of zeros at {rows.describe_row(zeros[0])}. Mark a missing one "
             "with NaN."

@@ -52,9 +52,9 @@ def _sensor_rows(starter: "Starter") -> Array | None:
         return None
     else:
         problem = type(starter.problem)(starter.plan, rows)
-        units = (np.eye(size) for size in (lowered.Q_form.size, lowered.R_size))
+        Q, R = (np.eye(size) for size in (lowered.Q_form.size, lowered.R_size))
         blank = starter.settings(
-            *units, np.zeros((1, starter.n)), np.zeros((1, starter.n, starter.n))
+            Q, R, np.zeros((1, starter.n)), np.zeros((1, starter.n, starter.n))
         )
         H = evaluate_at(problem, blank, "h", np.zeros((1, lowered.state_space.size)))[1]
         H[np.isnan(rows.z)] = 0.0

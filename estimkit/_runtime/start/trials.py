@@ -66,7 +66,7 @@ class Head:
         self.plan, size = plan, size or head_length(plan.lowered.spec.n_states)
         starts, lengths = rows.starts[:-1], rows.lengths
         lead = np.zeros(rows.n_series, dtype=np.int64)
-        for series in np.flatnonzero(np.isnan(rows.z[starts]).all(axis=1)):
+        for series in np.flatnonzero(np.isnan(rows.z[starts]).all(axis=1)).tolist():
             lead[series] = np.isnan(rows.z[rows.span(series)][:_LEAD]).all(axis=1).argmin()
         lengths = np.minimum(lengths, lead + size)
         steps = np.arange(lengths.max())
@@ -138,7 +138,7 @@ def _without_wild_rows(
     if flagged.max() < 2:
         return settings, mended
     x0, P0 = (np.repeat(a, n_series // len(a), axis=0) for a in (settings.x0, settings.P0))
-    for series in np.flatnonzero(flagged >= 2):
+    for series in np.flatnonzero(flagged >= 2).tolist():
         span = head.index[series][head.within[series]]
         seen = span[~np.isnan(rows.z[span]).all(axis=1)][: starter.n + 1]
         suspects = [seen[i : i + 1] for i in range(len(seen))]

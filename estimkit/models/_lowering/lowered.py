@@ -101,7 +101,8 @@ class LoweredModel:
         self.Q_form = find_form(equations, Q, x)
         self.Q_place = equations.reserve(self.Q_form.size**2 * (d.noise is not None))
         self.factors = {role: equations.reserve(1) for role in "QR" if role in equations.functions}
-        bodies = self._bodies(stored=not (self.free or errors.terms))
+        grows = self.free or errors.terms or equations.noises
+        bodies = self._bodies(stored=not (grows or len(d.state_space.turns)))
         if errors.terms:
             if d.h_jacobian is not None and errors.targets_of(Delay, on_inputs=False):
                 raise ValueError("A Delay changes the Jacobian of h, so leave h_jacobian out.")
