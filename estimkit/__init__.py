@@ -7,6 +7,7 @@ from estimkit._data.errors import FallbackWarning, FilterError
 from estimkit._data.files.log import read_log
 from estimkit._data.merge import merge_logs
 from estimkit.baseline import FilterPyBaseline, cross_check, from_filterpy
+from estimkit.export import Export, export_c
 from estimkit.filters import (
     IMM,
     MMAE,
@@ -63,6 +64,7 @@ __all__ = [
     "CubatureQuadratureKalmanFilter",
     "EnsembleKalmanFilter",
     "Estimates",
+    "Export",
     "ExtendedKalmanFilter",
     "FallbackWarning",
     "FilterError",
@@ -88,6 +90,7 @@ __all__ = [
     "cross_check",
     "datasets",
     "diagnose",
+    "export_c",
     "from_filterpy",
     "load_settings",
     "merge_logs",

@@ -16,6 +16,7 @@ from estimkit._compiler.callback import Callback, differences
 from estimkit._compiler.emit.llvm import MachineCode
 from estimkit._compiler.emit.routines import compile_rows
 from estimkit._compiler.native.struct import Routine
+from estimkit._compiler.operations import Loop
 from estimkit._compiler.program import Program
 from estimkit._compiler.trace import derivatives
 from estimkit._compiler.trace.arrays import TracedArray, plain
@@ -39,6 +40,14 @@ class _Compiled(NamedTuple):
     is_linear: bool
     may_step: bool  # whether fine steps could hide a slope
     stepped: frozenset[int]  # the entries of x in which they do
+
+    @property
+    def has_plain_slopes(self) -> bool:
+        """Whether it has a Jacobian that is all derived, from a record with no loops."""
+        is_mended = any(name == "P" for name, _ in self.slope_reads)
+        has_loops = any(type(node[0]) is Loop for node in self.traced.nodes)
+        is_derived = len(self.traced.outputs) == 1 and len(self.program.outputs) == 2
+        return is_derived and not (is_mended or has_loops)
 
 
 _CODE: CodeCache[_Compiled] = CodeCache(256)

@@ -17,6 +17,7 @@ from estimkit._data.types import Array
 
 SPAN = 3**0.5  # deviations; the step at which a difference matches a normal's fourth moment
 EPSILON = float(np.finfo(np.float64).eps)
+ROUNDINGS = _OF_VALUE, _OF_X = 2, 1e3  # the multiples of it that a recorded ladder holds
 _RATIO = 2.7  # not a power of two, so that counts of rounding steps do not agree by chance
 _AGREEMENT = 0.05
 
@@ -35,7 +36,7 @@ class _Ladder:
         self.change, self.value, self.known = change, value, known
         # Far off, a term that levels out looks like none, so only a zero is replaced from there.
         self.near = 0.25 * np.maximum(abs(x), 1.0)
-        self.bottom = np.maximum(1e-6 * np.minimum(scale, 1.0), 1e3 * EPSILON * abs(x))
+        self.bottom = np.maximum(1e-6 * np.minimum(scale, 1.0), _OF_X * EPSILON * abs(x))
         self.top = 16 * scale
         blank = np.full(len(known), np.nan)
         self.start = [known, np.full(len(known), _AGREEMENT), blank, blank, blank]
@@ -43,7 +44,7 @@ class _Ladder:
     def rung(self, step: Any, best: Any, score: Any, upper: Any, middle: Any, bend: Any) -> Any:
         above, below = self.change(step), self.change(-step)
         lower, lower_bend = (above - below) / (2 * step), above + below
-        rounding = 2 * EPSILON * abs(self.value) / step
+        rounding = _OF_VALUE * EPSILON * abs(self.value) / step
         gain = abs(middle - self.known)
         new_score = (abs(upper - middle) + abs(middle - lower) + rounding) / gain
         better = (

@@ -56,6 +56,18 @@ def with_jacobian(
     return Program.of(graph, {**sizes, "P": n * n}, {"out": mender.value, "J": J.flat})
 
 
+@functools.lru_cache(maxsize=8)
+def along_a_direction(program: Program) -> Program:
+    """Adds the input "direction", and the output "slope": J direction, with nothing mended."""
+    graph, sizes = Graph(math.inf), dict(program.inputs)
+    sizes["direction"], outputs = sizes["x"], program.output("out")
+    inputs = {k: [graph.add("load", k, i) for i in range(size)] for k, size in sizes.items()}
+    seeds = {("x", j): {0: each} for j, each in enumerate(inputs["direction"])}
+    values, tangents = derivatives.forward(graph, program, inputs, seeds, outputs)
+    slopes = [tangents[p].get(0, 0.0) for p in outputs]
+    return Program.of(graph, sizes, {"out": [values[p] for p in outputs], "slope": slopes})
+
+
 class _Mender:
     def __init__(
         self,

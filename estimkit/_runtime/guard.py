@@ -6,7 +6,6 @@ pass starts again. A pass that fails is always checked, since compiled code give
 cannot do.
 """
 
-import copy
 import functools
 import sys
 from collections.abc import Callable, Iterator
@@ -22,12 +21,13 @@ from estimkit.models._lowering.maps import kept_in_python
 Pass = TypeVar("Pass", bound=Callable[..., Any])
 
 _LOOKS = 8  # along a watched pass
+_ROWS_A_LOOK = 2000  # at least, in a tuner's trial
 _FREE_LOGS = 8  # that a plan watches before it starts to ration
 _ROWS_A_LOG = 200_000  # that it must then run to watch another
 _RETRACES = 3  # of a stream's function, before Python is the cheaper way to follow its changes
 
-# None outside a pass that can be repeated.
-_WATCHED: ContextVar[bool | None] = ContextVar("WATCHED", default=None)
+# How many looks the pass gets; None outside a pass that can be repeated.
+_WATCHED: ContextVar[int | None] = ContextVar("WATCHED", default=None)
 
 
 class _Stale(BaseException):
@@ -42,44 +42,48 @@ class _Ration:
         self._credit = float(_FREE_LOGS)
         self._longest = 0
 
-    def is_due(self, problem: Any, job: Any, is_trial: bool) -> bool:
+    def looks(self, problem: Any, job: Any, is_trial: bool) -> int:
         rows, state = problem.rows, vars(problem)
         self._credit = min(self._credit + rows.n_rows / _ROWS_A_LOG, _FREE_LOGS)
+        if state.get("n_trials", 0) is None:  # as `look_ahead` asks
+            state["n_trials"] = 0
+            return _LOOKS
         if "n_trials" in state:
             # A result that is read later belongs to the model as it was, so only a tuner's
             # trials are watched again: the 1st, the 4th, the 16th, ....
             n = state["n_trials"] = state["n_trials"] + is_trial
-            return is_trial and n.bit_count() == 1 and n.bit_length() % 2 == 1
+            is_due = is_trial and n.bit_count() == 1 and n.bit_length() % 2 == 1
+            return is_due * min(rows.n_rows // _ROWS_A_LOOK + 1, _LOOKS)
         state["n_trials"] = 0
         if self._credit < 1 and rows.n_rows < 2 * self._longest:
-            return False
+            return 0
         ends = [each[-1:].tobytes() for each in (rows.z, rows.u, rows.t) if each is not None]
         if (log := (job, rows.n_rows, *ends)) in self._logs:
-            return False
+            return 0
         if len(self._logs) > 1000:
             self._logs.clear()
         self._logs.add(log)
         self._credit, self._longest = max(self._credit - 1, 0), max(self._longest, rows.n_rows)
-        return True
+        return _LOOKS
 
 
-def _is_due(problem: Any, job: Any, settings: Any) -> bool:
+def _looks(problem: Any, job: Any, settings: Any) -> int:
     plan = vars(problem.plan)
     if "is_ready_made" not in plan:  # the library's own functions are checked by its tests
         plan["is_ready_made"] = "estimator" in plan and not [*_functions_in(plan["estimator"])]
     if plan["is_ready_made"]:
         return False
     ration = plan.get("ration") or plan.setdefault("ration", _Ration())
-    return ration.is_due(problem, job, settings is not vars(problem).get("settings"))
+    return ration.looks(problem, job, settings is not vars(problem).get("settings"))
 
 
-def _repeat(run: Callable[[], Any], due: bool) -> Any:
+def _repeat(run: Callable[[], Any], looks: int) -> Any:
     while True:
-        token = _WATCHED.set(due)
+        token = _WATCHED.set(looks)
         try:
             return run()
         except _Stale:
-            due = True
+            looks = _LOOKS
         finally:
             _WATCHED.reset(token)
 
@@ -93,8 +97,8 @@ def guarded(place: int) -> Callable[[Pass], Pass]:
     def decorate(function: Any) -> Any:
         @functools.wraps(function)
         def run(*args: Any, **options: Any) -> Any:
-            due = _is_due(args[0], function, args[place])
-            return _repeat(lambda: function(*args, **options), due)
+            looks = _looks(args[0], function, args[place])
+            return _repeat(lambda: function(*args, **options), looks)
 
         return run
 
@@ -105,14 +109,15 @@ def look_ahead(problem: Any, settings: Any) -> None:
     """Before a pass that cannot be repeated, make one that can, if the log is due to be watched."""
     with problem.plan.borrow() as engine:
         has_compiled = bool(bound_to(engine.clock.now))
-    if has_compiled and _is_due(problem, look_ahead, settings):
-        vars(problem)["n_trials"] = 0
-        problem.run(copy.copy(settings))
+    if has_compiled and _looks(problem, look_ahead, settings):
+        vars(problem)["n_trials"] = None
+        problem.run(settings)
 
 
 def stride(engine: Engine, n_rows: int) -> int:
     """The most rows that may run between two looks."""
-    return -(-n_rows // _LOOKS) if _WATCHED.get() and bound_to(engine.clock.now) else sys.maxsize
+    looks = _WATCHED.get()
+    return -(-n_rows // looks) if looks and bound_to(engine.clock.now) else sys.maxsize
 
 
 def look(engine: Engine, status: int, where: Callable[[], str]) -> None:

@@ -175,7 +175,7 @@ class Builder(Algebra):
         kinds = {name: widest(x) for name in changing if is_number(x := self.names.get(name))}
         outer, relied, start = self.body, self.relied, self._edge()
         head = {
-            buffer: [None if type(held) is Value else held for held in cells]
+            buffer: cells if _is_blank(cells) else [None if type(x) is Value else x for x in cells]
             for buffer, cells in start.known.items()
         }
         counts = {block: len(edges) for block, edges in self._edges.items()}
@@ -222,7 +222,8 @@ class Builder(Algebra):
         stale = {
             (buffer, i): _plain(before)
             for buffer, cells in self._known.items()
-            for i, before in enumerate(head.get(buffer, buffer.initial))
+            if not _is_blank(at_head := head.get(buffer, buffer.initial))
+            for i, before in enumerate(at_head)
             if before is not None and not same(_plain(before), _plain(cells[i]))
         }
         holds &= not any(same(stale.get((b, i)), _plain(held)) for b, i, held in self.relied)
@@ -251,7 +252,7 @@ class Builder(Algebra):
         for buffer in dict.fromkeys(buffer for edge in edges for buffer in edge.known):
             sides = [edge.known.get(buffer, buffer.initial) for edge in edges]
             cells = self._known[buffer] = list(sides[0])
-            for i, held in enumerate(zip(*sides, strict=True)):
+            for i, held in enumerate(() if _is_blank(cells) else zip(*sides, strict=True)):
                 first = held[0]
                 if type(first) is Value:
                     if first.number > since or held.count(first) < len(held):
@@ -298,6 +299,10 @@ class Builder(Algebra):
 
 class _Ambiguous:
     """Stands for an array that differs from path to path."""
+
+
+def _is_blank(cells: list[Any]) -> bool:
+    return cells[0] is None and cells.count(None) == len(cells)
 
 
 def _cut(edges: list[_Edge], count: int) -> list[_Edge]:

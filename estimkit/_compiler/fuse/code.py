@@ -90,6 +90,19 @@ class Fail:
     status: Any
 
 
+@dataclass(eq=False, slots=True)
+class Subroutine:
+    name: str
+    body: list[Any]
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    """If the subroutine fails, so does its caller."""
+
+    subroutine: Subroutine
+
+
 class Code(NamedTuple):
     """
     Attributes
@@ -115,6 +128,8 @@ class Code(NamedTuple):
                 break
         places = (s.place for s in pruner.kept if type(s) in (Load, Store))
         reach = max((abs(p.offset) for p in places if p.buffer.pointer is not None), default=0)
+        for each in pruner.after_calls:
+            each.body = _schedule(pruner.pruned(each.body))
         return cls(_schedule(pruner.pruned(body)), inputs, reach)
 
 
@@ -131,7 +146,7 @@ def _bodies(statement: Any) -> tuple[list[Any], ...]:
     return (statement.body,) if type(statement) is Block else ()
 
 
-def _operands(statement: Any) -> Iterable[Any]:
+def operands(statement: Any) -> Iterable[Any]:
     kind = type(statement)
     if kind is Load or kind is Store:
         place = statement.place
@@ -145,13 +160,14 @@ class _Pruner:
     def __init__(self) -> None:
         self.kept: set[Any] = set()
         self.needed: set[Value] = set()
+        self.after_calls: dict[Subroutine, int] = {}
         self._after: dict[Block, int] = {}
         self._at_head: dict[Block, int] = {}
 
     def _keep(self, statement: Any) -> None:
         if statement not in self.kept:
             self.kept.add(statement)
-            waiting = list(_operands(statement))
+            waiting = list(operands(statement))
             while waiting:
                 if type(value := waiting.pop()) is Value and value not in self.needed:
                     self.needed.add(value)
@@ -182,6 +198,13 @@ class _Pruner:
                 if s.is_loop and live != head:
                     self.kept.add((s, live))  # so that there is another round
                 if self._matters(s.body):
+                    self._keep(s)
+            elif kind is Call:
+                called = s.subroutine
+                live = self.after_calls[called] = live | self.after_calls.get(called, 0)
+                self.kept.add((called, live))  # so that there is another round if this is new
+                live = self.live_before(called.body, live)
+                if self._matters(called.body):
                     self._keep(s)
             elif kind is Exit:
                 live = self._after[s.block]
@@ -229,7 +252,7 @@ def _schedule(body: list[Any]) -> list[Any]:
     def visit(body: list[Any], outer: Path) -> None:
         for i, statement in enumerate(body):
             path = (*outer, i)
-            for value in _operands(statement):
+            for value in operands(statement):
                 use(value, path)
             if type(statement) is Block and statement.is_loop:
                 loops[path] = statement.since

@@ -27,7 +27,8 @@ def run(code: Interpreter, routine: Routine | None) -> Any:
     if routine is None:
         return 0
     if routine.function is None:
-        return _call_model(code, routine)
+        views = {name: code.field(routine.struct, name) for name in routine.struct.layout}
+        return call_model(code, routine.code.program, views)
     for name, pattern in routine.known.items():
         view = code.field(routine.struct, name)
         for i, entry in enumerate(pattern.ravel().tolist()):
@@ -36,9 +37,7 @@ def run(code: Interpreter, routine: Routine | None) -> Any:
     return code.call(routine.function, routine.struct)
 
 
-def _call_model(code: Interpreter, routine: Routine) -> int:
-    program = routine.code.program
-    views = {name: code.field(routine.struct, name) for name in routine.struct.layout}
+def call_model(code: Interpreter, program: Program, views: dict[str, View]) -> int:
     for view in (views["x"], views["now"], views["params"]):
         for i in range(math.prod(view.shape)):
             code.watched |= Place(view.buffer, None, view.offset + i).cells

@@ -21,6 +21,7 @@ from estimkit._kernels.time.van_loan import VanLoan, add_step_noise
 from estimkit._kernels.time.window import StepWindow, close_window, narrow, open_window
 
 MOST_STEPS = 200_000
+RESOLUTION = 1e-11  # of a state; no smaller error is asked for
 _SHARE_OF_R = 2e-4  # of the error that would show as the measurement's noise
 _SHARE_OF_Q = 0.03
 _SLOPE_ERROR = 0.5**4 / 24  # that of a step of half the system's fastest time scale
@@ -82,7 +83,7 @@ def _set_allowance(a: Accuracy, dt: float) -> None:
 @kernel
 def _tolerance(allowed: float, first: float, before: float, after: float) -> float:
     size = max(abs(before), abs(after))
-    rounding = 1e-11 * max(size, abs(first)) + 1e-300
+    rounding = RESOLUTION * max(size, abs(first)) + 1e-300
     if allowed > 0.0:
         return min(allowed, 1e-3 * size + 0.05 * allowed) + rounding
     return 1e-5 * abs(after - before) + rounding

@@ -65,6 +65,7 @@ class BaseFilter(StateEstimator):
             for each in problem.plan.own_start(settings)
         )
         self.errors_ = estimated_errors(problem, settings)
+        self._start_ = settings.P0, settings.params  # with those of the sensors' errors
         if unknown := list(problem.plan.prior.diffuse):
             self.P0_[..., unknown, unknown] = np.inf
 
