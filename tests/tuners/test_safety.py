@@ -144,8 +144,9 @@ def test_covariance_matching_follows_a_ramp():
 def test_data_that_cannot_teach(tuner):
     with pytest.raises(ValueError, match="too few"):
         tuner(KF()).fit([3.0])
-    with pytest.raises(ValueError, match="transpose"):
-        tuner(KF()).fit(np.tile(TRACK.T, (2, 1)))
+    for model in (None, ConstantVelocity(500)):
+        with pytest.raises(ValueError, match="transpose"):
+            tuner(KF(model)).fit(np.tile(TRACK.T, (2, 1)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         tuner(KF()).fit(np.c_[TRACK[:100], np.full(100, np.nan)])

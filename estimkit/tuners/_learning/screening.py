@@ -33,7 +33,12 @@ def name_channels(rows: Rows, which: Array) -> str:
 def refuse_transposed(estimator: Any, rows: Rows) -> None:
     """A model that takes its size from X would make a state, and two variances, of each column."""
     models = [getattr(each, "model", "") for each in getattr(estimator, "estimators", [estimator])]
-    sized_by_X = any(each is None or isinstance(each, RandomWalk) for each in models)
+    sized_by_X = any(
+        each is None
+        or isinstance(each, RandomWalk)
+        or getattr(each, "n_dims", 0) == rows.n_channels
+        for each in models
+    )
     if sized_by_X and rows.n_channels > max(2 * rows.n_rows, _WIDE):
         raise ValueError(
             f"X has {rows.n_rows} sample{'s' * (rows.n_rows > 1)} of {rows.n_channels} channels, "
