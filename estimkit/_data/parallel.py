@@ -81,3 +81,22 @@ def split_series(starts: Array, n_parts: int) -> list[tuple[int, int]]:
     """At most n_parts ranges of series, with about the same number of rows in each."""
     cuts = np.searchsorted(starts, np.linspace(0, starts[-1], n_parts + 1))
     return list(pairwise(np.unique(cuts).tolist()))
+
+
+def is_remote(value: Any) -> bool:
+    """Whether it is a Dask delayed object or future. Dask is not imported to find out."""
+    return any(
+        kind.__name__ in ("Delayed", "Future") and _is_dasks(kind) for kind in type(value).mro()
+    )
+
+
+def _is_dasks(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("dask", "distributed")
+
+
+def is_fleet(*arguments: Any) -> bool:
+    """Whether any of these is, or lists, something that is on a"""
+    return any(
+        is_remote(each[0] if isinstance(each, list | tuple) and each else each)
+        for each in arguments
+    )

@@ -9,6 +9,7 @@ from estimkit._data.calendar import SECOND, Unit, usual_unit, zone_of
 from estimkit._data.checks import listing
 from estimkit._data.labelled import by_name, from_xarray
 from estimkit._data.merge import hold_inputs
+from estimkit._data.parallel import is_fleet
 from estimkit._data.rows import Rows
 from estimkit._data.table import Table, as_array, is_missing, library_of
 from estimkit._data.times import as_stamps, stamps_of_index
@@ -62,6 +63,11 @@ def read_rows(
         rows.unit = unit or SECOND
         check_values(rows)
         return rows
+    if is_fleet(X, u, t):
+        raise ValueError(
+            "This call needs its data in memory, not as Dask delayed objects or futures. Compute "
+            "them first. Only the fit of MaximumLikelihood, EM, RRR and ALS takes them."
+        )
     X, dates = from_xarray("X", X)
     t = dates if t is None and roles.time is None else t
     for name, value, role, column in (

@@ -22,7 +22,7 @@ from estimkit.filters._base.members import DrivesFilters
 from estimkit.filters._kalman import KalmanFilter
 from estimkit.filters._results.estimates import Sample
 from estimkit.filters._steady_state import SteadyStateKalmanFilter
-from estimkit.tuners._base import refuse_fleet, starting_filter
+from estimkit.tuners._base import starting_filter
 from estimkit.tuners._inference.summary import summarize_noise
 from estimkit.tuners._learning import screening
 
@@ -41,7 +41,6 @@ class AdaptiveTuner(MetaEstimatorMixin, DrivesFilters):
         `X`, `u` and `t` are as for a filter's `fit`. `y` is used only by an inner tuner.
         """
         with all_or_nothing(self):
-            refuse_fleet(self, X, u, t)
             working = copy.copy(self)
             if self._given() is not None:
                 working.estimator = starting_filter(self, X, y, u, t)

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, cl
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from estimkit._data.parallel import is_fleet
 from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.reprs import Readable
 from estimkit._data.rows import Rows
@@ -20,7 +21,7 @@ from estimkit.filters._base.gaussian import GaussianFilter
 from estimkit.filters._base.single import BaseFilter
 from estimkit.filters._imm import IMM
 from estimkit.filters._kalman import KalmanFilter
-from estimkit.tuners._fleet.logs import Fleet, altered, is_fleet, read_fleet
+from estimkit.tuners._fleet.logs import Fleet, altered, read_fleet
 from estimkit.tuners._learning import screening
 from estimkit.tuners._learning.comparison import loss_against
 
@@ -73,10 +74,9 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
         delayed objects or futures, one for each log, which then stay on their workers.
         """
         with all_or_nothing(self):
-            if not self._takes_fleets:
-                refuse_fleet(self, X, u, t)
             estimator = starting_filter(self, X, y, u, t)
-            read = functools.partial(read_fleet, estimator) if is_fleet(X, u, t) else None
+            on_cluster = self._takes_fleets and is_fleet(X, u, t)
+            read = functools.partial(read_fleet, estimator) if on_cluster else None
             rows = (read or Access(estimator).read_to_fit)(X, u, t)
             usable = self._screen(estimator, rows)
             self.best_params_ = self._tune(estimator, usable, self._target(X, y, u, t))
@@ -156,14 +156,6 @@ class BaseTuner(PicklesFunctions, Readable, MetaEstimatorMixin, TransformerMixin
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def refuse_fleet(tuner: Any, *data: Any) -> None:
-    if is_fleet(*data):
-        raise ValueError(
-            f"{type(tuner).__name__} needs its data in memory, not as Dask delayed objects or "
-            "futures. Compute them first, or use MaximumLikelihood, EM, RRR or ALS."
-        )
 
 
 def starting_filter(tuner: Any, X: Any, y: Any, u: Any, t: Any) -> Any:

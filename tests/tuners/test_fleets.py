@@ -65,7 +65,7 @@ def assert_same(ours, theirs, rtol=1e-4):
 def test_it_needs_a_cluster_and_a_tuner_that_pools():
     with pytest.raises(ValueError, match="no cluster is connected"):
         ML().fit(lazily(LOGS))
-    for tuner in (ek.ScoreSearch(), ek.QCompSearch(), ek.OAE(), ek.CovarianceMatching()):
+    for tuner in (ek.ScoreSearch(), ek.QCompSearch(), ek.OAE(), ek.KalmanFilter()):
         with pytest.raises(ValueError, match="needs its data in memory"):
             tuner.fit(lazily(LOGS))
 

@@ -11,17 +11,6 @@ import cloudpickle
 _PATIENCE = 1.0  # seconds between looks for a worker that has died
 
 
-def is_remote(value: Any) -> bool:
-    """Whether it is a Dask delayed object or future. Dask is not imported to find out."""
-    return any(
-        kind.__name__ in ("Delayed", "Future") and _is_dasks(kind) for kind in type(value).mro()
-    )
-
-
-def _is_dasks(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in ("dask", "distributed")
-
-
 def _client() -> Any:
     try:
         from distributed import get_client

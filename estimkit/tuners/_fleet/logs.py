@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from estimkit._data.parallel import is_fleet, is_remote
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._base.access import Access
@@ -64,16 +65,8 @@ def _numbered(function: Callable[[Rows, Any], Result], log: Rows, own: tuple[int
     return function(replace(log, form=form, first_series=own[0]), own[1])
 
 
-def is_fleet(*arguments: Any) -> bool:
-    """Whether any of these is, or lists, something that is on a cluster."""
-    return any(
-        cluster.is_remote(each[0] if isinstance(each, list | tuple) and each else each)
-        for each in arguments
-    )
-
-
 def read_fleet(estimator: Any, X: Any, u: Any, t: Any) -> Fleet:
-    X = [X] if cluster.is_remote(X) else X
+    X = [X] if is_remote(X) else X
     if not is_fleet(X):
         raise ValueError("u or t is on a Dask cluster, so X must be too, with an entry a log.")
     if estimator._continues():

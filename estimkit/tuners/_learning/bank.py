@@ -14,6 +14,7 @@ from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._base.access import Access
 from estimkit.filters._imm import IMM
+from estimkit.tuners._learning.per_series import SeriesUnknowns
 from estimkit.tuners._learning.task import INFEASIBLE, Task
 from estimkit.tuners._learning.unknowns import Unknowns, read_learn
 
@@ -200,6 +201,10 @@ class BankTask(Task):
         own.learn, own.bounds = sorted(self.learn & has) or ["params"], None
         rows = rows if plan.takes_inputs else replace(rows, u=np.zeros((rows.n_rows, 0)))
         task = Task(own, member, rows, ("Q", "R", "params"))
+        if isinstance(task.unknowns, SeriesUnknowns) and self.learn & has:
+            raise ValueError(
+                "An IMM cannot learn a parameter that differs by series. Leave it out of learn."
+            )
         if not self.learn & has:
             task.unknowns, task.learns_errors = task.unknowns.only(), False
         return task
