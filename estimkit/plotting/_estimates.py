@@ -23,7 +23,7 @@ from estimkit.plotting._axes import (
     times_of,
 )
 
-_MOST_CHANNELS = 4  # that get panels of their own unasked
+_MOST_CHANNELS = 6  # that get panels of their own unasked
 
 
 @dataclass(eq=False, repr=False)
@@ -106,7 +106,7 @@ class EstimatesDisplay:
         width, n = half_width(level), len(self.state_names)
         chosen, channels = self._panels(states, ax, check_flag("readings", readings))
         time = np.arange(len(self.mean)) if self.time is None else self.time
-        axes = panels(ax, len(chosen), 1 + (len(chosen) > 5))
+        axes = panels(ax, len(chosen), min(1 + len(chosen) // 6, 5))
         # On a new figure the channels go on top, but they are always listed after the states.
         self.axes_ = np.roll(axes, -sum(i >= n for i in chosen) * (ax is None and states is None))
         self.figure_, self.lines_, self.bands_, self.readings_ = axes[0].figure, [], [], []

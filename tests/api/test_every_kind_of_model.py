@@ -34,22 +34,32 @@ SENSORS = [
 SENSED = ek.Model(turn, SENSORS, 6, dt=1.0, quaternion_states=[[0, 1, 2, 3]])
 PARTS = models.Trend() + models.Seasonal(5, 1) + models.ARMA() + models.Regression()
 PARTS_Q = {"seasonal": 0.1, "level": 1.0, "slope": 0.0, "arma": 2.0}
-# A model, its noise, and its number of inputs.
+# A model, its noise, its number of inputs, and perhaps the inputs and readings of a body at rest.
 CASES = {
     "quaternions": (POSE, POSE_NOISE, 3),
     "noise arguments": (INNER, {"Q": 0.01, "R": 0.02, "x0": [2.0], "P0": 0.1}, 0),
     "sensors": (SENSED, {**POSE_NOISE, "R": {"camera": 0.01, "gps": [1.0, 2.0]}}, 3),
     "parts": (PARTS, {"Q": PARTS_Q, "R": 0.5}, 2),
+    "attitude": (models.Attitude(1.0), {}, 3, ([0, 0, 0], [0, 0, 9.8, 0, 20, -40])),
+    "inertial": (models.Inertial(1.0, heading=0.0), {}, 6, ([0, 0, 0, 0, 0, 9.8], [3, 4, 0])),
     "bounds": (BOUNDED, {"Q": 0.1, "R": 0.01, "x0": [1.0], "P0": 0.1}, 0),
 }
 
 
 class Run:
-    def __init__(self, model, noise, n_inputs):
+    def __init__(self, model, noise, n_inputs, at_rest=None):
         self.model, self.ekf = model, ek.ExtendedKalmanFilter(model, **noise)
         u = np.sin(np.outer(np.arange(N + AHEAD), 0.1 + np.arange(n_inputs)))
+        if at_rest:
+            u = 0.01 * u + at_rest[0]
         self.u, self.u_future = (u[:N], u[N:]) if n_inputs else (None, None)
-        self.states, Z = self.ekf.sample(N, u=self.u, random_state=0)
+        if at_rest:
+            self.states, Z = (
+                None,
+                np.random.default_rng(0).normal(at_rest[1], 0.05, (N, len(at_rest[1]))),
+            )
+        else:
+            self.states, Z = self.ekf.sample(N, u=self.u, random_state=0)
         self.Z = pd.DataFrame(Z, DATES[:N]).add_prefix("c")
         self.Z.iloc[5] = np.nan
         self.ekf.fit(self.Z, u=self.u)
