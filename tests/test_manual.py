@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 RECORDINGS = {
     "pendulum": ["pendulum_fit.csv", "pendulum_test.csv"],
+    "real_logs": ["."],
     "robot": ["robot_in_the_woods.mat"],
     "sensor_fusion": ["lidar_radar.txt"],
 }

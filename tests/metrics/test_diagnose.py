@@ -331,3 +331,19 @@ def test_matplotlib_waits_for_the_first_plot():
 def test_bad_input(arguments, options, error, message):
     with pytest.raises(error, match=message):
         ek.diagnose(*arguments, **options)
+
+
+def test_a_filter_that_lags_does_not_blame_the_sensor():
+    kf = ek.KalmanFilter(ek.models.ConstantVelocity(1), Q=0.1, R=4.0, x0=[0, 0], P0=1.0)
+    logs = kf.sample(500, n_series=40, random_state=0).measurements
+    slow = ek.KalmanFilter(kf.model, Q=0.001, R=4.0)
+    assert sum("Calibrate" in " ".join(ek.diagnose(slow, Z).advice) for Z in logs) <= 2
+
+
+def test_advice_is_code_that_mends_the_fault():
+    X = ek.KalmanFilter(Q=1.0, R=1.0, x0=[0.0]).sample(1000, random_state=0).measurements
+    names = {"ek": ek, "X": X, "kf": ek.KalmanFilter(Q=0.01, R=1.0)}
+    report = ek.diagnose(names["kf"], X)
+    assert report.overconfident
+    exec(report.advice[0].partition("\n")[2], names)
+    assert ek.diagnose(names["kf"], X).overconfidence == pytest.approx(1, abs=0.2)

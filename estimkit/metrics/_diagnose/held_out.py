@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from estimkit._data.covariance import dense
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._runtime.gaussian.innovations import decorrelated
@@ -19,6 +20,7 @@ BLOCKS = 40  # to a log
 STRETCHES = 20
 NUDGE = 1e-3
 _LONG_BLOCKS = 10
+_START = 4  # measured rows for each state, in which a filter finds its feet
 _FAR = 10.0  # times the median stretch
 
 
@@ -39,23 +41,46 @@ def block_length(rows: Rows, n_blocks: int) -> int:
     return max(int(min(rows.n_rows / n_blocks, typical / 4)), 1)
 
 
-def hidden_blocks(rows: Rows, length: int, sensors: Sequence[Array]) -> list[Array]:
+def with_whole_turns(problem: Problem, mask: Array) -> Array:
+    """The mask, with all of any measured quaternion that it touches."""
+    space, mask = problem.plan.measurement_space, mask.copy()
+    for dims in map(space.dims_of, space.turns):
+        mask[..., dims] = mask[..., dims].any(axis=-1, keepdims=True)
+    return mask
+
+
+def without(problem: Problem, mask: Array) -> Problem:
+    z = np.where(with_whole_turns(problem, mask), np.nan, problem.rows.z)
+    return problem.with_measurements(z)
+
+
+def hidden_blocks(problem: Problem, length: int, sensors: Sequence[Array]) -> list[Array]:
     """Two masks, which between them hide each reading once, except in a series' first block.
 
     Sensors are hidden in turn. If there is only one, its two halves are.
     """
-    block, sides = step_numbers(rows) // length, np.zeros(rows.n_channels, dtype=np.int64)
+    sides = np.zeros(problem.rows.n_channels, dtype=bool)
     for i, sensor in enumerate(np.array_split(sensors[0], 2) if len(sensors) == 1 else sensors):
-        sides[sensor] = i
-    fold = (sides + block[:, None]) % 2
-    return [(fold == i) & (block > 0)[:, None] & ~np.isnan(rows.z) for i in (0, 1)]
+        sides[sensor] = i % 2
+    block = step_numbers(problem.rows)[:, None] // length
+    fold = (with_whole_turns(problem, sides) + block) % 2
+    return [(fold == i) & (block > 0) & ~np.isnan(problem.rows.z) for i in (0, 1)]
 
 
 def passes_without(
     problem: Problem, masks: Sequence[Array], settings: Any, keep: Sequence[str]
 ) -> Iterator[Pass]:
     for mask in masks:
-        yield problem.with_measurements(np.where(mask, np.nan, problem.rows.z)).run(settings, keep)
+        yield without(problem, mask).run(settings, keep)
+
+
+def settled(problem: Problem) -> Array:
+    """All rows but a series' first, where the state may be anywhere."""
+    rows = problem.rows
+    measured = ~np.isnan(rows.z).all(axis=1)
+    count = np.cumsum(measured) - measured
+    count -= np.repeat(count[rows.starts[:-1]], rows.lengths)
+    return count >= min(_START * len(problem.plan.state_names), (count.max() + 1) // 5)
 
 
 def own_variances(problem: Problem, result: Pass) -> Array:
@@ -93,7 +118,7 @@ def separation(problem: Problem, settings: Any, sensors: Sequence[Array]) -> flo
     whole = problem.run(settings, keep)
     narrow, sums = own_variances(problem, whole), []
     for n_blocks in _LONG_BLOCKS, BLOCKS:
-        masks = hidden_blocks(rows, block_length(rows, n_blocks), sensors)
+        masks = hidden_blocks(problem, block_length(rows, n_blocks), sensors)
         for part in passes_without(problem, masks, settings, keep):
             wide = own_variances(problem, part)
             step = problem.plan.state_space.minus(part["mean"], whole["mean"])[:, : wide.shape[1]]
@@ -118,7 +143,12 @@ def persistence(problem: Problem, settings: Any, nudged: Any, errors: Array) -> 
     """
     keep = ("mean", "cov")
     before, wider = problem.run_each([settings, nudged], keep)
-    after = problem.with_measurements(problem.rows.z + NUDGE * errors).run(settings, keep)
+    space, z = problem.plan.measurement_space, problem.rows.z
+    if len(space.turns):  # rows keep a quaternion as its step from the origin
+        z = space.minus(space.plus(space.plus(space.origin, z), NUDGE * errors), space.origin)
+    else:
+        z = z + NUDGE * errors
+    after = problem.with_measurements(z).run(settings, keep)
     variances = own_variances(problem, before)
     weights, known = state_weights(variances), np.isfinite(variances)
     step = problem.plan.state_space.minus(after["mean"], before["mean"])[:, : weights.shape[1]]
@@ -133,14 +163,23 @@ def normalised(problem: Problem, settings: Any) -> Array:
 
 
 def noise_variances(problem: Problem, settings: Any) -> Array | None:
-    """R's diagonal at each row, or None for a filter that has no one R."""
+    """The variance of each reading's noise, or None for a filter that has no one R."""
     with problem.plan.borrow() as engine:
         if not {"R", "gain_transposed"} <= engine.outputs.keys() or not hasattr(settings, "R"):
             return None
     R = settings.R
+    if len(v := places_of_v(problem)):
+        G = problem.run(settings, ["H"])["H"][:, :, v]
+        return np.nan_to_num(diagonals(G @ dense(R) @ G.swapaxes(1, 2)))
     if not isinstance(R, np.ndarray) or R.ndim == 3:
         return np.nan_to_num(diagonals(problem.run(settings, ["R"])["R"]))
     return np.broadcast_to(R if R.ndim == 1 else R.diagonal(), problem.rows.z.shape)
+
+
+def places_of_v(problem: Problem) -> Array:
+    """The dimensions of the state that hold the noise that h takes, if it takes any."""
+    lowered = problem.plan.lowered
+    return lowered.w_at + lowered.n_w + np.arange(lowered.n_v)
 
 
 def by_stretch(values: Array, count: int) -> Array:

@@ -28,7 +28,9 @@ def overconfidence(problem: Problem) -> float:
         size = engine.outputs["cov"].size if "cov" in engine.outputs else np.inf
     if size * problem.rows.n_rows > _MOST_ENTRIES:
         return np.nan
-    labels: Array = np.array(equal_variances(problem) or range(problem.rows.n_channels))
+    labels: Array = np.array(equal_variances(problem) or ())
+    if len(labels) != problem.rows.n_channels:  # as where R is that of a noise inside h
+        labels = np.arange(problem.rows.n_channels)
     sensors = held_out.sensors_of([np.flatnonzero(labels == j) for j in np.unique(labels)])
     with contextlib.suppress(FilterError, ArithmeticError):
         return held_out.overconfidence(problem, problem.settings, sensors)

@@ -42,6 +42,10 @@ class Lead(NamedTuple):
     def size(self) -> int:
         return np.size(self.error.value)
 
+    @property
+    def is_early(self) -> bool:
+        return isinstance(self.error, Delay) and bool(np.mean(self.error.value) < 0)
+
 
 class _Probe(NamedTuple):
     kind: type
@@ -55,8 +59,9 @@ def every_constant(fit: Fit, survey: Survey) -> list[Any]:
 
     Without another sensor, a scale or a delay only changes the units or the clock of the state.
     """
-    checked = np.flatnonzero(survey.checked).tolist()
-    errors: list[Any] = [Bias(std=0)]
+    takes_errors = not len(fit.task.plan.measurement_space.turns)
+    checked = np.flatnonzero(survey.checked & takes_errors).tolist()
+    errors: list[Any] = [Bias(std=0)] * takes_errors
     if checked:
         errors.append(Scale(checked, std=0))
     if checked and fit.task.plan.spec.h_jacobian is None:
@@ -85,8 +90,14 @@ def leads(fit: Fit, n_own: int, survey: Survey) -> list[Lead]:
     passed = [each for each in judged if each and each[0] * len(judged) < _LEVEL]
     passed.sort(key=lambda each: -each[1].gain)
     found = [responses.with_shift(lead) for _, lead in passed[:_LANES]]
-    # Two sensors that disagree do not say which is wrong. The one that matters less is blamed.
-    simplest = lambda lead: (lead.size, round(lead.gain / found[0].gain * -50), lead.shift)  # noqa: E731
+
+    def simplest(lead: Lead) -> tuple[float, ...]:
+        """Two sensors that disagree do not say which is wrong.
+
+        The later one is blamed, since none reads ahead; or else the one that matters less.
+        """
+        return lead.size, lead.is_early, round(lead.gain / found[0].gain * -50), lead.shift
+
     near = [lead for lead in found if lead.gain >= _AS_GOOD * found[0].gain]
     return sorted(near, key=simplest) + found[len(near) :]
 
@@ -122,16 +133,18 @@ class _Responses:
             with contextlib.suppress(*INFEASIBLE):
                 nudged.append(fit.at(fit.vector + step).settings)
         _, values, precisions = next(decorrelated(fit.problem, [settings]))
-        seen = precisions > 0
+        seen = (precisions > 0) & held_out.settled(fit.problem)[:, None]
         jobs = [(fit.problem, nudged[i : i + _LANES], seen) for i in range(0, len(nudged), _LANES)]
         moved = np.concatenate(map_jobs(_innovations, jobs, fit.task.n_jobs))
         falls = np.nan_to_num(values[seen] - moved).T * np.sqrt(precisions[seen])[:, None]
         falls, others = falls[:, : len(probes)] / sizes, falls[:, len(probes) :]
-        whole = (falls**2).sum(axis=0)
+        plain = np.column_stack([falls, fit.scores[seen]])
+        plain = plain.T @ plain
         others = others / (np.linalg.norm(others, axis=0) + 1e-300)
         falls -= others @ np.linalg.lstsq(others.T @ others, others.T @ falls, rcond=1e-8)[0]
-        visible = (falls**2).sum(axis=0) > _ABSORBED * whole
+        visible = (falls**2).sum(axis=0) > _ABSORBED * plain.diagonal()[:-1]
         self.probes = [probe for probe, shows in zip(probes, visible, strict=True) if shows]
+        self.plain = plain[:-1][visible][:, np.append(visible, True)]
         table = np.column_stack([falls[:, visible], fit.scores[seen]])
         self.grams = np.array([part.T @ part for part in np.array_split(table, held_out.STRETCHES)])
 
@@ -149,7 +162,7 @@ class _Responses:
         scores, d = self.grams[:, chosen, -1] @ spread, spread.shape[1]
         information = informations.sum(axis=0)
         scale = np.outer(*[np.sqrt(information.diagonal())] * 2)
-        if not scale.all() or np.linalg.eigvalsh(information / scale)[0] < 1e-6:
+        if not scale.all() or np.linalg.eigvalsh(information / scale)[0] < _ABSORBED:
             return None
         cov = np.linalg.inv(information / scale) / scale
         value = cov @ scores.sum(axis=0)
@@ -167,6 +180,9 @@ class _Responses:
             return None
         targets = [j for probe in probes for j in probe.targets]
         std = np.sqrt(cov.diagonal() * scatter + value**2 / 4)
+        # It is tried with the noise as it stands, so the noise must have no share in its size.
+        plain = spread.T @ self.plain[chosen]
+        value = np.linalg.solve(plain[:, chosen] @ spread, plain[:, -1])
         error = kind(
             **{"inputs" if on_inputs else "channels": targets},
             shared=shared and len(targets) > 1,

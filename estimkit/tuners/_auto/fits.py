@@ -13,6 +13,7 @@ from estimkit.metrics._diagnose import held_out
 from estimkit.tuners._learning.task import Task
 from estimkit.tuners._optimize.fisher_scoring import FisherScoring
 
+_STEPS = 20  # of a rough climb
 _PER_READING = 1e-4  # the gain in log-likelihood at which a rough climb stops
 
 
@@ -93,7 +94,7 @@ class Fit:
         vector = np.clip(vector, unknowns.lower, unknowns.upper)
         return replace(self, settings=unknowns.settings(vector, self.settings))
 
-    def climbed(self, max_iter: int, *groups: str) -> "Fit":
+    def climbed(self, max_iter: int = _STEPS, *groups: str) -> "Fit":
         """Roughly the likeliest values of those groups of unknowns, or by default of all."""
         task = self.task
         unknowns = task.unknowns.only(*groups) if groups else task.unknowns
@@ -105,18 +106,40 @@ class Fit:
         settings = unknowns.settings(top, self.settings)
         return Fit(task, settings, self.is_wide and bool(groups))
 
+    def likeliest_near(self) -> "Fit":
+        return (self.with_R_times(1 / self.widths) if self.is_wide else self).climbed()
+
 
 def noise_groups(task: Task) -> list[Array]:
     """The channels that share each free number of R. With covariances, all move together."""
     structure = task.unknowns.structures.get("R")
     if structure is None or not structure.size:
         return []
-    if structure.scaled:
+    labels = None if structure.scaled or _mixes_noises(task) else structure.labels.diagonal()
+    if labels is None:
         return [np.arange(task.problem.rows.n_channels)]
-    labels = structure.labels.diagonal()
     if not structure.is_variance.all():
         return [np.flatnonzero(labels >= 0)]
     return [np.flatnonzero(labels == j) for j in range(structure.size)]
+
+
+def alike_groups(task: Task) -> list[Array]:
+    """The same, but channels that only move together stand apart: their units may differ."""
+    groups, structure = noise_groups(task), task.unknowns.structures.get("R")
+    if (
+        groups
+        and structure
+        and (structure.scaled or _mixes_noises(task) or not structure.is_variance.all())
+    ):
+        return list(groups[0][:, None])
+    return groups
+
+
+def _mixes_noises(task: Task) -> bool:
+    """Whether h takes a noise v whose entries do not belong to one channel each, in order."""
+    lowered, v = task.plan.lowered, held_out.places_of_v(task.problem)
+    reach = lowered.h.pattern[:, v] != 0
+    return bool(len(v)) and not np.array_equal(reach, np.eye(lowered.n_channels))
 
 
 def typical_step(problem: GaussianProblem) -> float:

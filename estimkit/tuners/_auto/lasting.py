@@ -44,9 +44,10 @@ def widened(fit: Fit, survey: Survey, rounds: int, may_narrow: bool) -> Fit:
     for i in range(rounds):
         factors = np.ones(len(fit.widths))
         for sensor in survey.sensors:
-            ratio = np.clip(_persistence(fit, sensor), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            scores = _scores_alone(fit, sensor)
+            ratio = np.clip(_persistence(fit, sensor, scores), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
             width = np.exp(np.log(fit.widths[sensor]).mean()) * ratio
-            cancels = may_narrow and abs(lag_one(fit.scores[:, sensor])) > _CORRELATED
+            cancels = may_narrow and abs(lag_one(scores[:, sensor])) > _CORRELATED
             factors[sensor] = max(width, _NARROWEST if cancels else 1.0) / fit.widths[sensor]
         fit = replace(fit.with_R_times(factors), is_wide=True)
         fit = fit.climbed(_STEPS, "Q", "params", "errors", "x0")
@@ -64,18 +65,24 @@ def allowance(fit: Fit) -> float:
     return 1 + _UNSEEN * (1 - float(np.exp(-np.abs(np.log(fit.widths)).max())))
 
 
-def _persistence(fit: Fit, sensor: Array) -> float:
-    """For errors like the innovations of a run on that sensor alone.
+def _scores_alone(fit: Fit, sensor: Array) -> Array:
+    """The normalised innovations of a run on that sensor alone.
 
     With the others present, a sensor that is trusted less would be blamed for every disagreement,
     and be trusted less still.
     """
-    problem, z = fit.problem, fit.problem.rows.z
-    mine, scores = np.isin(np.arange(z.shape[1]), sensor), fit.scores
-    if not mine.all():
+    others = np.isin(np.arange(fit.problem.rows.n_channels), sensor, invert=True)
+    others &= ~held_out.with_whole_turns(fit.problem, ~others)
+    if others.any():
         with contextlib.suppress(*INFEASIBLE):
-            alone = problem.with_measurements(np.where(mine, z, np.nan))
-            scores = held_out.normalised(alone, fit.settings)
+            return held_out.normalised(held_out.without(fit.problem, others), fit.settings)
+    return fit.scores
+
+
+def _persistence(fit: Fit, sensor: Array, scores: Array) -> float:
+    """For errors of that sensor that are like these scores."""
+    mine = np.isin(np.arange(scores.shape[1]), sensor)
     errors = np.nan_to_num(scores) * mine * np.sqrt(fit.noise)
     nudged = fit.with_R_times(1 + held_out.NUDGE * mine).settings
-    return float(np.nan_to_num(held_out.persistence(problem, fit.settings, nudged, errors), nan=1))
+    found = held_out.persistence(fit.problem, fit.settings, nudged, errors)
+    return float(np.nan_to_num(found, nan=1))

@@ -11,29 +11,24 @@ from sklearn.base import clone
 from estimkit._data.rows import Rows
 from estimkit.metrics._diagnose import held_out
 from estimkit.metrics._diagnose.stepping import other_steppings
-from estimkit.models._errors import Drift
 from estimkit.models._motion import RandomWalk
-from estimkit.tuners._auto import constants, lasting
+from estimkit.tuners._auto import constants, drifts, lasting
 from estimkit.tuners._auto.evidence import is_white
 from estimkit.tuners._auto.fits import Fit
-from estimkit.tuners._auto.sensors import Survey
+from estimkit.tuners._auto.sensors import CLEAR, Survey
 from estimkit.tuners._auto.wild import wild_readings
 from estimkit.tuners._learning.task import INFEASIBLE, Task
 
 GROUPS = ("Q", "R", "params", "x0")
 STAGES = 5
-_STEPS = 20  # of a rough climb
-_FIRST_STEPS = 6  # after which a drift must show promise
 _WILD_ROUNDS = 5
 _MOST_CONSTANTS = 4
 _MOST_TRIALS = 3  # of leads, for each constant
 _ROUNDS, _LAST_ROUNDS = 5, 2  # of widening
 _MUCH, _MOST = 0.125, 0.9  # of the squared misses on held-out blocks
-_CLEAR = 2.0  # the t statistic of a gain on held-out blocks
 _FAR_BETTER = 0.02  # in log-likelihood for each reading
 _HARMLESS = 0.25  # of the states' variance: a shift that needs no strong evidence
 _WIDE = 1.5  # a width under this is not worth leaving the likeliest noise for
-_LONE_DRIFT = 0.1  # of an unchecked channel's variance: a larger drift may be the signal itself
 
 
 class Search:
@@ -88,7 +83,7 @@ class Search:
             if (better := self.with_constant(fit)) is None:
                 break
             fit = better
-        if not fit.is_wide and is_white(fit.scores):
+        if not fit.is_wide and is_white(fit.scores) and not self.survey.can_check:
             return fit
         if fit is not before:
             fit = self.widened(fit, _LAST_ROUNDS) if fit.is_wide else self.allowing_for_memory(fit)
@@ -97,12 +92,14 @@ class Search:
         # A drift cannot describe errors that cancel.
         if adds_errors and not (fit.is_wide and fit.widths.min() < 1 / _WIDE):
             with contextlib.suppress(*INFEASIBLE):
-                fit = self.with_drifts(fit) or fit
+                fit = drifts.with_drifts(fit, self.survey, self.task) or fit
         report("error bars")
         self.white = not fit.is_wide and is_white(fit.scores)
         if self.white or not self.survey.can_check:
             return fit
-        shown = held_out.overconfidence(fit.problem, fit.settings, self.survey.sensors)
+        shown = 1.0
+        with contextlib.suppress(*INFEASIBLE):  # the filter may not last without its readings
+            shown = held_out.overconfidence(fit.problem, fit.settings, self.survey.sensors)
         self.factor = margin * float(np.fmax(shown, 1.0))
         return _inflated(fit, self.factor)
 
@@ -110,7 +107,7 @@ class Search:
         task = self.task()
         starts = [Fit(task, task.better_start(task.problem))]
         starts += [like.moved_to(task)] if like else []
-        return max(starts, key=lambda fit: fit.log_likelihood).climbed(_STEPS)
+        return max(starts, key=lambda fit: fit.log_likelihood).climbed()
 
     def without_wild_readings(self, fit: Fit) -> Fit:
         for _ in range(_WILD_ROUNDS):
@@ -131,7 +128,7 @@ class Search:
                 trial = self.likeliest(fit)
                 gains = np.subtract(*(each.row_log_likelihoods() for each in (trial, best)))
                 clear = gains.sum() > _FAR_BETTER * task.n_observed
-                if clear and held_out.t_statistic(gains) > _CLEAR:
+                if clear and held_out.t_statistic(gains) > CLEAR:
                     best, kept = trial, self.changes
         self.changes = kept
         return best
@@ -143,7 +140,7 @@ class Search:
         with contextlib.suppress(*INFEASIBLE):
             wide = self.widened(lasting.calmest(plain, survey))
             t = survey.advantage(wide, plain)[1]
-            if t > _CLEAR or (t > -_CLEAR and np.abs(np.log(wide.widths)).max() > np.log(_WIDE)):
+            if t > CLEAR or (t > -CLEAR and np.abs(np.log(wide.widths)).max() > np.log(_WIDE)):
                 return wide
         return plain
 
@@ -167,63 +164,19 @@ class Search:
                 known = replace(probed, settings=probed.settings.but(params=lead.params))
                 gain, t = advantage(known, fit)
                 harmless = lead.shift < _HARMLESS and lead.size == 1
-                if fit.is_wide and (t < _CLEAR or not (harmless or gain > _MUCH)):
+                if fit.is_wide and (t < CLEAR or not (harmless or gain > _MUCH)):
                     continue
                 trial = fit.moved_to(self.task([*fit.errors, lead.error]))
                 if fit.is_wide and gain < _MUCH:
                     return trial
-                plain = self.likeliest_near(trial)
+                plain = trial.likeliest_near()
                 trial = self.allowing_for_memory(plain) if gain > _MUCH else plain
                 gain, t = advantage(trial, fit)
                 # What is left unexplained could have caused this much of the shift.
                 explains = gain > _MOST or lead.shift * (1 - gain) < 2 * gain
-                if t > _CLEAR and (harmless or explains or is_white(plain.scores)):
+                if t > CLEAR and (harmless or explains or is_white(plain.scores)):
                     return trial
         return None
-
-    def likeliest_near(self, fit: Fit) -> Fit:
-        return (fit.with_R_times(1 / fit.widths) if fit.is_wide else fit).climbed(_STEPS)
-
-    def with_drifts(self, fit: Fit) -> Fit | None:
-        survey = self.survey
-        terms = fit.task.plan.lowered.errors.terms
-        taken = {j for term in terms if term.drifts and not term.on_inputs for j in term.targets}
-        groups = survey.groups if len(survey.groups) <= 4 else survey.sensors
-        groups = [group for group in groups if taken.isdisjoint(group)]
-        if not groups:
-            return None
-        start = fit if fit.is_wide else lasting.calmest(fit, survey)
-        single = start.noise.mean(axis=0) / start.widths
-        drifts = [Drift(g.tolist(), std=float(np.sqrt(single[g].mean() / 2))) for g in groups]
-        start = start.with_R_times(0.5 / start.widths).moved_to(self.task([*fit.errors, *drifts]))
-        trial = start.climbed(_FIRST_STEPS)
-        if survey.advantage(trial, fit)[1] < -_CLEAR and not is_white(trial.scores):
-            return None
-        trial = trial.climbed(_STEPS)
-        price = np.log(fit.task.n_observed)  # of a drift's two numbers, by the BIC
-        white = is_white(trial.scores)
-        for drift in drifts if white and len(drifts) > 1 else ():
-            rest = [each for each in trial.errors if repr(each) != repr(drift)]
-            fewer = trial.moved_to(self.task(rest))
-            fewer = fewer.with_R_times(1 / np.minimum(fewer.widths, 1.0)).climbed(_STEPS)
-            if fewer.log_likelihood > trial.log_likelihood - price:
-                trial = fewer
-        added = trial.task.plan.lowered.errors.terms[len(fit.errors) :]
-        t = survey.advantage(trial, fit)[1]
-        rival = self.likeliest_near(fit) if white or not fit.is_wide else fit
-        if not added or trial.log_likelihood < rival.log_likelihood + price * len(added):
-            return None
-        for term in added:
-            variance = np.exp(2 * trial.settings.params[term.places["log_std"]]).max()
-            z = self.rows.z[:, term.targets[~survey.checked[term.targets]]]
-            z = z[:, ~np.isnan(z).all(axis=0)]
-            if (
-                z.size
-                and not survey.drives
-                and (not white or variance > _LONE_DRIFT * np.nanvar(z, axis=0).min())
-            ):
-                return None
-        return trial if t > (-_CLEAR if white else 0.0) else None
 
 
 def _inflated(fit: Fit, factor: float) -> Fit:

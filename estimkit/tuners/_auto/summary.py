@@ -11,6 +11,7 @@ from estimkit.metrics._diagnose.text import spoken
 from estimkit.models._errors import Bias, Delay, Drift
 from estimkit.tuners._auto.fits import Fit
 from estimkit.tuners._auto.search import Search
+from estimkit.tuners._auto.wild import held_channels
 
 _WIDTH = 96
 _NOTABLE = 1.5  # of a width
@@ -78,12 +79,21 @@ def findings(search: Search, fit: Fit, arguments: dict[str, Any]) -> list[str]:
                 f"The errors of {_named(rows, sensor)} {'last' if width > 1 else 'cancel'} over "
                 f"many readings, so each is weighed as if it had {width:.3g} times its variance."
             )
-    if search.factor > 1.05:
+    if search.factor > 1.11:
         found.append(
             f"The innovations are still correlated, so the error bars are {search.factor**0.5:.2g} "
             "times wider than they would be. Part of that allows for errors too slow to be seen."
         )
     return found or ["Nothing beyond white noise." if search.white else "No error of the sensors."]
+
+
+def on_held(rows: Rows) -> list[str]:
+    if not len(held := held_channels(rows)):
+        return []
+    return [
+        f"Most readings of {_named(rows, held)} repeat the one before. If the logger held an old "
+        "value, the filter takes it for news: make the repeats NaN, and fit again."
+    ]
 
 
 def open_questions(search: Search, n_rows: int) -> list[str]:

@@ -16,6 +16,7 @@ from estimkit.tuners._auto.fits import Fit
 from estimkit.tuners._auto.search import STAGES, Search
 from estimkit.tuners._auto.wild import remedy
 from estimkit.tuners._learner import Learner
+from estimkit.tuners._learning.screening import warn
 from estimkit.tuners._maximum_likelihood import MaximumLikelihood
 from estimkit.tuners._optimize.fisher_scoring import FisherScoring
 from estimkit.tuners._optimize.sensitivities import covariance_from
@@ -94,6 +95,8 @@ class AutoTune(Learner):
         search = Search(learner, estimator, _searched(estimator, rows))
         self.errors_: tuple[Any, ...] = ()
         self.inflation_ = 1.0
+        for doubt in (held := summary.on_held(search.rows)):
+            warn(doubt)
         with tqdm(desc="AutoTune", total=STAGES, disable=not self.verbose) as bar:
 
             def report(stage: str) -> None:
@@ -111,7 +114,7 @@ class AutoTune(Learner):
         self.inflation_ = search.factor
         self._notes_ = {
             "Found": summary.findings(search, fit, arguments),
-            "Could not check": summary.open_questions(search, rows.n_rows),
+            "Could not check": held + summary.open_questions(search, rows.n_rows),
         }
         return arguments
 

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.filters._base.access import Access
-from estimkit.metrics._diagnose.held_out import normalised
+from estimkit.metrics._diagnose import held_out
 from estimkit.tuners._auto.fits import Fit
 from estimkit.tuners._learning.task import INFEASIBLE
 
@@ -18,6 +18,8 @@ _NEIGHBOURS = 41
 _WITNESSES = 5  # later readings, most of which must bear out a jump
 _LEVEL = 0.01  # the chance of any, in normal noise
 _MATTERS = 0.05  # the share of a channel's squared innovations from which they are set aside
+_FRESH = 0.6  # the share of new values under which a channel may be held
+_COARSE = 3.5  # times the smallest step
 _REMEDIES: tuple[dict[str, Any], ...] = (
     {},
     {"outliers": "gate"},
@@ -45,7 +47,7 @@ def wild_readings(fit: Fit) -> Array:
             far = (sizes > limit * usual) & (usual > 0)
             wild[seen[far], j] = np.sum(sizes[far] ** 2) > _MATTERS * np.sum(sizes**2)
     if wild.any():
-        without = normalised(fit.problem.with_measurements(np.where(wild, np.nan, z)), fit.settings)
+        without = held_out.normalised(held_out.without(fit.problem, wild), fit.settings)
         for j in np.flatnonzero(wild.any(axis=0)).tolist():
             seen, at = np.flatnonzero(~np.isnan(without[:, j])), np.flatnonzero(wild[:, j])
             later = np.searchsorted(seen, at)[:, None] + np.arange(_WITNESSES)
@@ -56,7 +58,20 @@ def wild_readings(fit: Fit) -> Array:
                 start = rows.starts[np.searchsorted(rows.starts, row, side="right") - 1]
                 earlier = start + np.flatnonzero(~np.isnan(z[start:row, j]))
                 wild[earlier, j] |= len(earlier) <= 2 * fit.task.plan.spec.n_states
-    return wild
+    return held_out.with_whole_turns(fit.problem, wild)
+
+
+def held_channels(rows: Rows) -> Array:
+    """Those that mostly repeat their last value, as when a logger is faster than the sensor.
+
+    A coarse sensor repeats itself too, but then it mostly changes by its smallest step.
+    """
+    held = np.zeros(rows.n_channels, dtype=bool)
+    for j, column in enumerate(rows.z.T):
+        steps = np.abs(np.diff(column[~np.isnan(column)]))
+        if _NEIGHBOURS <= len(jumps := steps[steps > 0]) < _FRESH * len(steps):
+            held[j] = np.median(jumps) > _COARSE * jumps.min()
+    return np.flatnonzero(held)
 
 
 def remedy(estimator: Any, rows: Rows, wild: Array) -> dict[str, Any]:
