@@ -78,7 +78,7 @@ def settled(problem: Problem) -> Array:
     """All rows but a series' first, where the state may be anywhere."""
     rows = problem.rows
     measured = ~np.isnan(rows.z).all(axis=1)
-    count = np.cumsum(measured) - measured
+    count: Array = np.cumsum(measured) - measured
     count -= np.repeat(count[rows.starts[:-1]], rows.lengths)
     return count >= min(_START * len(problem.plan.state_names), (count.max() + 1) // 5)
 

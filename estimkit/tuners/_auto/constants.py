@@ -44,7 +44,7 @@ class Lead(NamedTuple):
 
     @property
     def is_early(self) -> bool:
-        return isinstance(self.error, Delay) and bool(np.mean(self.error.value) < 0)
+        return bool(np.mean(self.error.value) < 0) and isinstance(self.error, Delay)
 
 
 class _Probe(NamedTuple):
