@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimkit._compiler.callback import Callback
+from estimkit._compiler.native.deferred import Deferred
+from estimkit._compiler.native.stage import Stage
+from estimkit._compiler.native.struct import Struct
 from estimkit._data.covariance import Covariance, ScaledFunction
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
@@ -91,7 +94,7 @@ class Wiring:
         self.lowered = lowered
         self.now = now
         self.params = np.zeros(lowered.n_params)
-        self.callbacks: list[Callback] = []
+        self.callbacks: list[Callback | Deferred] = []
         coarse = np.zeros(1) if coarse is None else coarse
         self.flow = None if lowered.trial is None else FlowPort(self, coarse)
         self.f = adapt(self.flow or Port(lowered.f, self), self, is_step=True)
@@ -154,6 +157,10 @@ class Wiring:
         other.now[DT] = lowered.step
         other.params[: len(lowered.params.values)] = np.nan_to_num(lowered.params.values)
         return other
+
+    def defer(self, owner: Struct, field: str, stage: Stage, struct: Struct) -> None:
+        """Set a routine that is seldom reached. Its status must be passed on."""
+        self.callbacks.append(Deferred(owner, field, stage, struct))
 
     def raise_model_error(self) -> None:
         """Pass on what a model function raised, after a routine has reported that one did."""

@@ -1,15 +1,18 @@
 """Time and memory from 10⁴ to 10⁷ steps, and over many fits: python tests/benchmarks/growth.py
 
 It needs 3 GB. Memory is the peak beyond the input, as tracemalloc sees it; kernels allocate none.
+With --write, the rows go to docs/performance.md.
 """
 
 import gc
+import sys
 import time
 import tracemalloc
 
 import numpy as np
 import psutil
 import scenarios
+from manual import write_table
 
 import estimkit as ek
 
@@ -33,14 +36,14 @@ def cost(method, Z):
 def growth():
     s = scenarios.radar().simulated(SIZES[-1])
     ekf = s.estimator()
-    print("| EKF | " + " | ".join(f"{n:,} steps" for n in SIZES) + " |\n|---" + "|--:" * 4 + "|")
+    yield ("| EKF | " + " | ".join(f"{n:,} steps" for n in SIZES) + " |\n|---" + "|--:" * 4 + "|")
     for name in ("score", "predict", "filter", "smooth"):
-        print(
+        yield (
             f"| `{name}` | " + " | ".join(cost(getattr(ekf, name), s.Z[:n]) for n in SIZES) + " |"
         )
     fleet = s.simulated(100, SIZES[-1] // 100).Z
     cells = (cost(ekf.predict, fleet[: n // 100]) for n in SIZES)
-    print(f"| `predict`, in series of 100 | {' | '.join(cells)} |")
+    yield (f"| `predict`, in series of 100 | {' | '.join(cells)} |")
 
 
 def leaks():
@@ -52,7 +55,7 @@ def leaks():
     def with_new_code(k):
         return ek.Model(lambda x: k * np.sin(x), itself, 1)
 
-    print("\n| resident memory | after 1,000 fits | 3,000 | 5,000 |\n|---|--:|--:|--:|")
+    yield ("| resident memory | after 1,000 fits | 3,000 | 5,000 |\n|---|--:|--:|--:|")
     for model in (with_new_parameters, with_new_code):
         sizes = []
         for count, k in enumerate(np.linspace(0.5, 0.9, 5000), 1):
@@ -60,7 +63,7 @@ def leaks():
             if count % 2000 == 1000:
                 gc.collect()
                 sizes.append(f"{psutil.Process().memory_info().rss / 1e6:.1f} MB")
-        print(f"| {model.__name__.replace('_', ' ')} | {' | '.join(sizes)} |")
+        yield (f"| {model.__name__.replace('_', ' ')} | {' | '.join(sizes)} |")
 
 
 def scaled(x, k):
@@ -72,6 +75,8 @@ def itself(x):
 
 
 if __name__ == "__main__":
-    leaks()
-    print()
-    growth()
+    for table in (leaks, growth):
+        header, *rows = table()
+        print(header, *rows, "", sep="\n")
+        if "--write" in sys.argv:
+            write_table(header.splitlines()[0], rows)

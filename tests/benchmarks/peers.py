@@ -5,9 +5,11 @@ Whatever a peer lets its users prepare once is prepared outside that function.
 
 import jax
 import jax.numpy as jnp
+import kalman as fast_kalman
 import kalman_py
 import numpy as np
 import pykalman
+import rts_smoother
 import simdkalman
 from dynamax import linear_gaussian_ssm as lgssm
 from dynamax import nonlinear_gaussian_ssm as nlgssm
@@ -53,14 +55,19 @@ def filterpy_extended(s):
         def predict_x(self, u=0):
             self.F, self.x = F(self.x), f(self.x)
 
-    peer = Peer(len(s.x0), len(s.R))
+    peer, gaps = Peer(len(s.x0), len(s.R)), np.isnan(s.Z).any()
 
     def run():
         means, covs = np.empty((len(s.Z), *s.x0.shape)), np.empty((len(s.Z), *s.P0.shape))
         _reset(peer, s)
         for k, z in enumerate(s.Z):
             peer.predict()
-            peer.update(z, H, h)
+            if (seen := ~np.isnan(z) if gaps else None) is None:
+                peer.update(z, H, h)
+            else:
+                pick = {"args": (seen,), "hx_args": (seen,), "R": s.R[np.ix_(seen, seen)]}
+                peer.dim_z = len(pick["R"])
+                peer.update(z[seen], lambda x, at: H(x)[at], lambda x, at: h(x)[at], **pick)
             means[k], covs[k] = peer.x, peer.P
         return means, covs
 
@@ -178,3 +185,17 @@ def kalman_py_extended(s, smooth=False, kind=kalman_py.ExtendedKalmanFilter):
 
 def kalman_py_unscented(s):
     return kalman_py_extended(s, kind=kalman_py.UnscentedKalmanFilter)
+
+
+def fast_kalman_filter(s):
+    """Its `update` predicts too."""
+    peer = fast_kalman.LinearKalmanFilter(*s.H.T.shape)
+    for name, value in zip("xPFQHR", (s.x0, s.P0, s.F, s.Q, s.H, s.R), strict=True):
+        setattr(peer, name, value.ravel().tolist())
+    return peer
+
+
+def rts_smoother_means(s):
+    """It gives no variances."""
+    columns = np.ascontiguousarray(s.Z[..., 0].T)
+    return lambda: rts_smoother.smooth(columns, s.Q.item(), s.R.item()).T[..., None]

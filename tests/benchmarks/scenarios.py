@@ -52,6 +52,10 @@ def tracking():
     return Scenario(Q, 0.25 * np.eye(2), np.array([0.0, 0, 1, 1]), np.eye(4), F, H)
 
 
+def random_walk():
+    return Scenario(np.eye(1), 2 * np.eye(1), np.zeros(1), 1e6 * np.eye(1), np.eye(1), np.eye(1))
+
+
 def dense(n, m):
     rng = np.random.default_rng(0)
     F, H, A, B = (rng.normal(size=shape) for shape in ((n, n), (m, n), (n, n), (m, m)))

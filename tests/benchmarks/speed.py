@@ -1,24 +1,31 @@
-"""estimkit beside its peers: python tests/benchmarks/speed.py [race ...] [--all-times]
+"""estimkit beside its peers: python tests/benchmarks/speed.py [race ...] [--all-times] [--write]
 
-It needs the `bench` extra. Each figure is the best of several turns at the public call.
+It needs the `bench` extra, and a C compiler. Each figure is the best of several turns at the public
+call. With two threads, it is the median of pairs of turns.
 """
 
 import argparse
 import platform
+import time
 import warnings
 from importlib import metadata
+from operator import attrgetter
 
 import numpy as np
 import peers
 import scenarios
 import statsmodels.api as sm
+import timing
+from manual import write_table
 from sklearn.exceptions import ConvergenceWarning
 from timing import FASTEST, HEADER, OURS, Race, assert_agree, show
+from yardstick import dedicated_c
 
 import estimkit as ek
 
 STEPS = 10_000
 PACKAGES = "numpy scipy numba filterpy pykalman statsmodels simdkalman dynamax kalman-py jax"
+PACKAGES += " fast-kalman rts-smoother"
 
 
 def ours(s, kind=None, smooth=False, **arguments):
@@ -114,9 +121,8 @@ def em():
 
 
 def two_threads(title, s):
-    # On a shared host both cores are seldom undisturbed at once, so the best takes more turns.
     both = {OURS: ours(s, n_jobs=2), "one thread": ours(s)}
-    return Race(f"{title}, two threads", both, {"one thread": 1.7}, rounds=80)
+    return Race(f"{title}, two threads", both, {"one thread": 1.7}, rounds=41, paired=True)
 
 
 def batches():
@@ -134,12 +140,42 @@ def batches():
 
 def sizes():
     # At 100 states, 10,000 covariances are 800 MB, and some peers keep ten such arrays.
-    for n, m, steps, target in ((15, 6, STEPS, 2), (100, 20, 2000, 1)):
+    for n, m, steps, target in ((15, 6, STEPS, 5), (100, 20, 2000, 1)):
         title = f"{n} states, {m} measurements" + f", {steps:,} steps" * (steps != STEPS)
         s = scenarios.dense(n, m).simulated(steps)
-        yield Race(f"{title}, linear", runs(s, "linear", EVERY), {FASTEST: target})
+        yield Race(f"{title}, linear", runs(s, "linear", EVERY), {FASTEST: min(target, 2)})
         s = scenarios.dense_nonlinear(n, m).simulated(steps)
         yield Race(f"{title}, EKF", runs(s, "extended", NONLINEAR), {FASTEST: target})
+
+
+def sparse():
+    s = scenarios.ring(100, 20).simulated(2000)
+    title = "100 states, 20 measurements, 2,000 steps, EKF with sparse Jacobians"
+    yield Race(title, runs(s, "extended", "dynamax kalman-py"), {FASTEST: 3})
+    s = scenarios.landmarks(STEPS)
+    title = "3 states, 34 measurements, 71% missing, EKF"
+    yield Race(title, runs(s, "extended", "filterpy"), {"filterpy": None})
+
+
+def yardstick():
+    s, rng = scenarios.oscillators(), np.random.default_rng(0)
+    for title, rows, width in (("", (STEPS,), 1), (", 1,000 series of 200 steps", (1000, 200), 4)):
+        s.Z = 0.3 * rng.normal(size=(*rows, 2))
+        name = "C for this one model" + f", {width} lanes" * (width > 1)
+        both = {OURS: ours(s), name: dedicated_c(s, width)}
+        yield Race(f"EKF of two springs{title}", both, {name: 1 / 2.5})
+
+
+def walks():
+    s = scenarios.random_walk().simulated(2000, 200)
+    s.Z[np.random.default_rng(0).random(s.Z.shape) < 0.1] = np.nan
+    kf = s.estimator()
+    yield Race(
+        "smoothing 200 random walks of 2,000 steps, a tenth missing",
+        {OURS: lambda: kf.smooth(s.Z).mean, "rts-smoother": peers.rts_smoother_means(s)},
+        {"rts-smoother": 1},
+        check=lambda a, b, _: assert_agree([a[:, 50:]], [b[:, 50:]], 1e-7),  # the starts differ
+    )
 
 
 def short():
@@ -151,17 +187,37 @@ def stream():
     s = scenarios.tracking().simulated(STEPS)
     kf = s.estimator()
 
-    def follow(live, read):
-        for z in s.Z:
+    rows = list(s.Z)
+
+    def by_calls(live, read):
+        for z in rows:
             live.predict()
             live.update(z)
-        return read(live)
+            mean = read(live)
+        return [mean]
 
-    both = {
-        OURS: lambda: follow(kf.stream(), lambda live: (live.mean, live.cov)),
-        "filterpy": lambda: follow(peers.filterpy_kalman(s), lambda live: (live.x, live.P)),
+    def by_steps():
+        live = kf.stream()
+        for z in rows:
+            mean = live.step(z)
+        return [mean]
+
+    def by_fast_kalman():
+        live = peers.fast_kalman_filter(s)
+        for z in rows:
+            live.update(z)
+            mean = live.x
+        return [mean]
+
+    every = {
+        OURS: lambda: by_calls(kf.stream(), attrgetter("mean")),
+        "filterpy": lambda: by_calls(peers.filterpy_kalman(s), attrgetter("x")),
+        "fast-kalman": by_fast_kalman,
     }
-    yield Race("`stream()`, predict and update", both, {"filterpy": 5})
+    yield Race("a stream: `predict`, `update` and `mean`", every, {"filterpy": 5, "fast-kalman": 1})
+    yield Race(
+        "a stream: `step`", {OURS: by_steps, "fast-kalman": by_fast_kalman}, {"fast-kalman": 1}
+    )
 
 
 def callback():
@@ -180,6 +236,9 @@ RACES = (
     em,
     batches,
     sizes,
+    sparse,
+    yardstick,
+    walks,
     short,
     stream,
     callback,
@@ -191,14 +250,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("races", nargs="*", metavar="race", help=", ".join(races))
     parser.add_argument("--all-times", action="store_true", help="list every peer's time too")
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; no threads")
+    parser.add_argument("--write", action="store_true", help="put the rows in docs/performance.md")
     arguments = parser.parse_args()
+    timing.Clock.read = time.process_time if arguments.cpu_time else time.perf_counter
     warnings.simplefilter("ignore", ek.FallbackWarning)
     warnings.simplefilter("ignore", ConvergenceWarning)
     versions = (f"{name} {metadata.version(name)}" for name in PACKAGES.split())
     print(f"Python {platform.python_version()}, {', '.join(versions)}\n\n{HEADER}")
     for name in arguments.races or races:
         for race in races[name]():
-            print(*race.run().lines(), sep="\n", flush=True)
+            if race.paired and arguments.cpu_time:
+                continue
+            lines = list(race.run().lines())
+            print(*lines, sep="\n", flush=True)
+            if arguments.write:
+                write_table("| work | estimkit |", lines)
             if arguments.all_times:
                 print("   ", ", ".join(f"{name} {show(t)}" for name, t in race.seconds.items()))
 

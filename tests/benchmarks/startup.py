@@ -1,4 +1,4 @@
-"""How long the first results take, from a cold cache on: python tests/benchmarks/startup.py"""
+"""How long the first results take: python tests/benchmarks/startup.py [--write]"""
 
 import os
 import subprocess
@@ -6,6 +6,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from manual import write_table
 
 QUICKSTART = Path(__file__).parents[2] / "examples" / "quickstart.py"
 LATER = """
@@ -40,13 +42,17 @@ def main():
         run("-c", LATER)
         later, new = map(float, run("-c", LATER)[1].stdout.split())
     print(f"The first run said: {first.stderr.decode()}\n| | time | target |\n|---|--:|--:|")
+    rows = []
     for title, seconds, target in (
-        ("the first quickstart, on an empty cache", cold, "30 s"),
+        ("the first quickstart, on an empty cache", cold, "7.5 s"),
         ("the quickstart again, imports and plot included", warm, "none"),
         ("a later process, from the end of its imports to an EKF's result", later, "1.5 s"),
         ("then a new model of four states", new, "0.3 s"),
     ):
-        print(f"| {title} | {seconds:.2f} s | {target} |")
+        rows.append(f"| {title} | {seconds:.2f} s | {target} |")
+    print(*rows, sep="\n")
+    if "--write" in sys.argv:
+        write_table("| | time |", rows)
 
 
 if __name__ == "__main__":

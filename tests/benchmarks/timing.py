@@ -11,6 +11,10 @@ TOLERANCES = {"dynamax": 1e-4}
 SECONDS_A_TURN = 0.15
 
 
+class Clock:
+    read = time.perf_counter
+
+
 def assert_agree(ours, theirs, tolerance):
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(np.asarray(b), a, rtol=0, atol=tolerance * np.abs(a).max())
@@ -25,6 +29,7 @@ class Race:
     targets: dict
     check: object = assert_agree
     rounds: int = 5
+    paired: bool = False  # whether to give the turn with the median ratio, and not the best times
     seconds: dict = field(default_factory=dict)
 
     def run(self):
@@ -36,6 +41,11 @@ class Race:
             except AssertionError as error:
                 raise AssertionError(f"{self.title}: {name} disagrees.") from error
         del ours, result
+        if self.paired:
+            turns = [{n: _once(f) for n, f in self.runs.items()} for _ in range(self.rounds)]
+            turns.sort(key=lambda turn: sum(turn.values()) / turn[OURS])
+            self.seconds = turns[len(turns) // 2]
+            return self
         self.seconds = dict.fromkeys(self.runs, np.inf)
         # Turns alternate, so a change in the machine's speed reaches every contender.
         for turn in range(self.rounds):
@@ -54,18 +64,24 @@ class Race:
             yield (
                 f"| {self.title} | {show(self.seconds[OURS])} | {name}"
                 f"{' (fastest)' * (against == FASTEST)} | {show(peers[name])} | "
-                f"{ratio:.{0 if ratio > 20 else 1}f}× | {wanted} |"
+                f"{ratio:.{0 if ratio > 20 else 1 if ratio > 1.5 else 2}f}× | {wanted} |"
             )
 
 
 HEADER = "| work | estimkit | peer | its time | speed-up | target |\n|---|--:|---|--:|--:|--:|"
 
 
+def _once(function):
+    began = Clock.read()
+    function()
+    return Clock.read() - began
+
+
 def _best(function):
-    best, stop = np.inf, time.perf_counter() + SECONDS_A_TURN
-    while (began := time.perf_counter()) < stop:
+    best, stop = np.inf, Clock.read() + SECONDS_A_TURN
+    while (began := Clock.read()) < stop:
         function()
-        best = min(best, time.perf_counter() - began)
+        best = min(best, Clock.read() - began)
     return best
 
 

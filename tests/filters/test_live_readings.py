@@ -223,3 +223,17 @@ def test_setting_the_state_first_or_after_the_covariance_has_settled():
     for _ in range(2):
         live.mean, live.cov = start.values()
         assert_close([live.step(z) for z in Z], expected)
+
+
+@pytest.mark.parametrize("kind", [np.array, list, np.float32, lambda z: np.repeat(z, 2)[::2]])
+def test_every_form_of_a_row_long_after_the_start(kind):
+    Z = np.random.default_rng(0).integers(-9, 9, (150, 2)).astype(float)
+    t = np.arange(150.0) + (np.arange(150) > 120) * 0.25
+    kf = ek.KalmanFilter(ConstantVelocity(2), Q=1.0, R=1.0, x0=np.zeros(4), P0=1.0)
+    Z[100, 0] = np.nan
+    live = kf.stream()
+    means = [live.step(kind(z), t=t[k] if k > 110 else None) for k, z in enumerate(Z)]
+    assert_close(means[60:], kf.predict(Z, t=t)[60:])
+    for bad, message in (([1.0], "1 values"), (np.ones(3), "3 values"), ([np.inf, 0], "infinite")):
+        with pytest.raises(ValueError, match=message):
+            live.step(bad)

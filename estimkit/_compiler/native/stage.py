@@ -50,6 +50,10 @@ class Stage:
         self._digest = source_digest(function.__module__)
         self._general: Any = None
 
+    @property
+    def is_compiled(self) -> bool:
+        return self._general is not None
+
     def bind(self, struct: Struct) -> Routine:
         """The routine that Numba compiled, for this struct."""
         if self._general is None:

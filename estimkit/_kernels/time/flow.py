@@ -52,6 +52,9 @@ class Flow(Struct):
     results: Matrix
     slopes: Matrix  # empty if the Jacobian is not wanted
 
+    integrate: Routine  # the point `point` alone, beginning with a substep of `length`
+    point: int
+    length: float
     step_one: Routine  # from y to `result`, and `step_slopes`
     y: Vector
     result: Vector
@@ -232,9 +235,9 @@ def _in_chosen_steps(s: Flow, first: Array, length: float) -> int:
     return TOO_MANY_STEPS
 
 
-@kernel
-def _integrate(s: Flow, i: int, length: float) -> int:
-    """Point i, beginning with a substep of this length."""
+@Stage
+def integrate(s: Flow) -> int:
+    i, length = s.point, s.length
     copy_vector(s.y, s.x[i])
     fill(s.total, 1.0)
     open_window(s.window)
@@ -247,6 +250,12 @@ def _integrate(s: Flow, i: int, length: float) -> int:
     if i == len(s.x) - 1:
         copy(s.slopes[: len(s.total)], s.total)
     return status
+
+
+@kernel
+def _integrate(s: Flow, i: int, length: float) -> int:
+    s.point, s.length = i, length
+    return run(s.integrate)
 
 
 @Stage

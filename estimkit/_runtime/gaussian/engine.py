@@ -123,7 +123,8 @@ class GaussianEngine(Engine):
             iterations=self.options.iterations,
             P_last=np.zeros_like(link.P),
         )
-        s.review = review.bind(Review(**self.review_fields(), strict=self.takes_roots))
+        doubts = Review(**self.review_fields(), strict=self.takes_roots)
+        self.wiring.defer(s, "review", review, doubts)
         self.predict, self.update = recursion.predict.bind(s), recursion.update.bind(s)
         if len(lowered.state_space.turns):
             self.update = self.measurement.with_turns(self.update)

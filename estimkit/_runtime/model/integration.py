@@ -86,7 +86,8 @@ class FlowPort(RoutinePort):
             s.slopes, s.step_slopes = self.slopes, one.J
         if needs_rate or (not lowered.spec.substeps and (jacobian or n <= _LARGE)):
             s.stiff = self._implicit(s, 1 + k, P)
-            s.step_stiff = implicit.implicit_step.bind(s.stiff)
+            self._wiring.defer(s, "step_stiff", implicit.implicit_step, s.stiff)
+        self._wiring.defer(s, "integrate", flow.integrate, s)
         return s
 
     def _implicit(self, s: flow.Flow, width: int, P: Array | None) -> implicit.Implicit:

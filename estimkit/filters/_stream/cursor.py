@@ -2,12 +2,15 @@
 
 import ctypes
 import functools
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from estimkit._compiler.emit.builtin import as_builtin
+from estimkit._compiler.native.deferred import at_once
 from estimkit._compiler.native.struct import PROTOTYPE, Routine
 from estimkit._data.covariance import first_needed_blank
 from estimkit._data.rows import Rows
@@ -21,6 +24,10 @@ from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Steps
 from estimkit.filters._stream.lag import remember
 from estimkit.models._base import Shape
+
+# At the start, where the prior may be wide, and after a gap, a step may have to be made again.
+CAREFUL_ROWS, _GAP = 64, 4.0
+_BRIEF = 40  # states and channels; with more, other threads may run during a step
 
 
 class Mark(NamedTuple):
@@ -51,6 +58,7 @@ class Cursor:
     _guard: Any = None
     _watches = False  # whether the model has functions of the user's
     _has_warned = False
+    _usual_step = 0.0  # a recent one that was not of length zero
     _sturdy = False  # whether plain covariances have run out of digits, so that it works on factors
     _before: tuple[int, dict[str, Array]] | None = (
         None  # a row, and the state before its prediction
@@ -93,7 +101,8 @@ class Cursor:
         assert self._shape is not None
         self._guard = self._guard or StreamGuard(self._estimator)
         self._plan = plan = self._guard.plan(self._shape)
-        engine = plan.build(Clock.of(self._shape, self._sturdy))
+        with at_once():
+            engine = plan.build(Clock.of(self._shape, self._sturdy))
         if self._lag is not None:
             plan.check_live_smoothing()
             engine.backward()
@@ -103,7 +112,6 @@ class Cursor:
         self._u, self._u_before = self._now[INPUTS : INPUTS + p], self._now[INPUTS + p :]
         self._step = plan.dt or 1.0
         self._steps_matter = plan.steps_matter()
-        self._predict, self._update = _call_of(engine.predict), _call_of(engine.update)
         self._row_log_likelihood = engine.outputs["row_log_likelihood"].reshape(1).data
         shown = {name: engine.outputs[name] for name in plan.live_outputs if name in engine.outputs}
         self._buffers = {**shown, **engine.state, **engine.pending, "now": self._now}
@@ -111,6 +119,9 @@ class Cursor:
         if type(plan).live_output is Plan.live_output:
             names = ("mean", "predicted_mean")
             self._means = tuple(plan.shown(name, engine.outputs[name]) for name in names)
+        is_brief = self._means and plan.state_space.size + len(self._z) <= _BRIEF
+        call = as_builtin if is_brief else _call_of
+        self._predict, self._update = call(engine.predict), call(engine.update)
         self._load(engine, 0 if plan.has_stacks else self._row, self._step)
         self._engine, self._watches = engine, self._guard.is_needed
         plan.warn_of_fallback()
@@ -144,11 +155,11 @@ class Cursor:
 
     def _held(self, u: Array) -> Array:
         """With the last value of each input that is NaN."""
-        if not (gaps := np.isnan(u)).any():
+        if not math.isnan(sum(u.tolist())):
             return u
         if not self._has_past():
             raise ValueError("The first row needs all of its inputs, since none can be held yet.")
-        return np.where(gaps, self._u, u)
+        return np.where(np.isnan(u), self._u, u)
 
     def _close_row(self) -> None:
         if self._predicted:
@@ -167,11 +178,15 @@ class Cursor:
         if u is not None:
             self._u_before[:] = self._u if self._has_past() else u
             self._u[:] = u
+        is_risky = self._row < CAREFUL_ROWS or length > _GAP * max(
+            self._clock[DT], self._usual_step
+        )
+        self._usual_step = self._clock[DT] or self._usual_step
         self._clock[T], self._clock[DT] = time, length
         if self._plan.has_stacks or (self._steps_matter and length != self._loaded_step):
             self._load(self._connected, self._row, length)
             self._choose_path()
-        if self._means and not self._sturdy:
+        if is_risky and self._means and not self._sturdy:
             self._before = self._row, {name: each.copy() for name, each in self._carried.items()}
         if (status := self._predict()) or self._coarse[0]:
             self._review_prediction(status)

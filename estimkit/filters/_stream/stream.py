@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import struct
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, T
 from estimkit._runtime.engine import Engine
-from estimkit.filters._stream.cursor import Cursor
+from estimkit.filters._stream.cursor import CAREFUL_ROWS, Cursor
 from estimkit.filters._stream.history import History, Reading, is_same_time
 from estimkit.filters._stream.lag import remember, smooth_back
 from estimkit.filters._stream.placing import place
@@ -22,7 +23,7 @@ from estimkit.models._base import Shape
 from estimkit.models._lowering.sensors import covariance_by_sensor, sensor_covariance
 
 Prediction = tuple[Array | None, float | None, float | None]  # u, dt and t
-_CAREFUL_ROWS = 64  # at the start, where a wide prior may call for a step to be made again
+_ARRAY, _ALL = np.ndarray, slice(None)  # looked up and built once, for the sake of each update
 _STORED = ("_estimator", "_resume", "_lag", "_shape", "_settings", "_row", "_predicted")
 # Older pickles lack these.
 _ADDED = ("_sturdy", "_span", "_recent", "_stamp")
@@ -75,7 +76,7 @@ class Stream(Cursor):
     _recent: History | None = None
     _stamp: float | None = None  # the last time that was given as such
     _steps_alone = False  # whether a prediction with no arguments needs nothing but the kernel
-    _plain_shape: tuple[int, ...] | None = None  # of a z whose update needs nothing but the kernel
+    _updates_alone = False  # the same, for an update by a plain row of floats
 
     def __init__(self, estimator: Any, resume: bool, lag: int | None, history: Any = None) -> None:
         if resume and len(estimator._end_.now) > 1:
@@ -92,6 +93,8 @@ class Stream(Cursor):
         earlier than the present.
         """
         if self._steps_alone and u is None and dt is None and t is None and not self._predicted:
+            if self._watches and self._guard.is_stale(self._engine):
+                self._restore(self._save())
             clock = self._clock
             clock[DT] = step = self._step
             clock[T] += step
@@ -124,12 +127,10 @@ class Stream(Cursor):
         """
         if (
             self._predicted
-            and type(z) is np.ndarray
-            and z.shape == self._plain_shape
-            and z.dtype.kind == "f"
+            and self._updates_alone
             and u is R is t is sensor is None
+            and self._put(z)
         ):
-            self._z[...] = z
             if status := self._update():
                 self._review_update(status)
             self.log_likelihood += self._row_log_likelihood[0]
@@ -154,21 +155,17 @@ class Stream(Cursor):
         name, or with its date as its name. The result is None until the stream has a state.
         """
         if (
-            self._steps_alone
-            and type(z) is np.ndarray
-            and z.shape == self._plain_shape
-            and z.dtype.kind == "f"
-            and u is dt is t is R is sensor is None
+            self._updates_alone
+            and R is sensor is None
             and not self._predicted
+            and (u is not None or not self._n_inputs)
+            and self._put(z)
         ):
-            clock = self._clock
-            clock[DT] = step = self._step
-            clock[T] += step
-            self._z[...] = z
-            if (status := self._predict()) or self._coarse[0]:
-                self._review_prediction(status)
+            engine, row = self._engine, self._z
+            self.predict(u, dt, t=t)
+            if self._engine is not engine:
+                self._z[...] = row
             if status := self._update():
-                self._predicted = True
                 self._review_update(status)
             self.log_likelihood += self._row_log_likelihood[0]
             self._predicted = False
@@ -178,6 +175,23 @@ class Stream(Cursor):
             if self._engine is None:
                 return None
         return self._means[0].copy() if self._means and not self._predicted else self.mean
+
+    def _put(self, z: Any) -> bool:
+        """Give the engine a row of channels, if it is one of plain floats."""
+        if self._watches and self._guard.is_stale(self._engine):
+            self._restore(self._save())
+        try:
+            if (kind := type(z)) is _ARRAY:
+                self._row_memory[_ALL] = z
+            elif kind is list or kind is tuple:
+                self._pack(self._row_memory, 0, *z)
+            elif isinstance(z, float):
+                self._pack(self._row_memory, 0, z)
+            else:
+                return False
+        except (ValueError, struct.error):
+            return False
+        return True
 
     def _read_prediction(self, u: Any, dt: Any, t: Any) -> Prediction:
         if dt is not None and t is not None:
@@ -227,7 +241,7 @@ class Stream(Cursor):
             self._new_row(u, dt if moves or t is not None else 0.0, t, Reading(z, None, R))
         if recent and recent.is_spent:
             self._recent = None
-        if recent or self._row <= _CAREFUL_ROWS:
+        if recent or self._row <= CAREFUL_ROWS:
             self._choose_path()
 
     def _read_R(self, R: Any, sensor: Any, z: Array) -> Any:
@@ -325,14 +339,15 @@ class Stream(Cursor):
     def _choose_path(self) -> None:
         if self._engine is None:
             return
-        direct = self._recent is None and not self._watches
+        direct = self._recent is None
         plain = not (self._n_inputs or self._plan.has_stacks or self._needs_dt())
         self._steps_alone = (
-            direct and plain and self._loaded_step == self._step and self._row >= _CAREFUL_ROWS
+            direct and plain and self._loaded_step == self._step and self._row >= CAREFUL_ROWS
         )
         is_plain = direct and self._lag is None and self._columns.is_plain
-        is_plain &= not self._plan.has_stacks and self._row >= _CAREFUL_ROWS
-        self._plain_shape = self._z.shape if is_plain else None
+        is_plain &= not self._plan.has_stacks and self._row >= CAREFUL_ROWS
+        self._updates_alone = is_plain
+        self._row_memory, self._pack = self._z.data, struct.Struct(f"{len(self._z)}d").pack_into
 
     def _started(self) -> Engine:
         if self._engine is None:
