@@ -19,11 +19,15 @@ class Decorrelated(NamedTuple):
     precisions: Array
 
 
-def decorrelated(problem: Problem, settings: Sequence[Any]) -> Iterator[Decorrelated]:
-    """One pass for each of the settings."""
+def decorrelated(
+    problem: Problem, settings: Sequence[Any], rounds: int = 0
+) -> Iterator[Decorrelated]:
+    """One pass for each of the settings. `rounds` is how many such calls are to be expected."""
     with problem.plan.borrow() as engine:
         direct = "decorrelated" in engine.outputs
     keep = ("decorrelated", "precision") if direct else ("measurement_cov", "innovation")
+    counts, key = problem.fusion.passes, frozenset(keep)
+    counts[key] = max(counts[key], rounds * len(settings))  # so that they are compiled in time
     for result in problem.run_each(settings, keep):
         first, second = (result[name] for name in keep)
         pair = (first, second) if direct else decorrelate(first, second)

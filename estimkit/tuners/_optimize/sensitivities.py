@@ -17,6 +17,7 @@ from estimkit.tuners._learning.task import INFEASIBLE, Sums, Task, total
 from estimkit.tuners._learning.unknowns import Unknowns
 
 _NUDGE = 3e-4  # standard errors
+_ROUNDS = 10  # of nudges, in a usual climb
 _BLOCKS = 2000  # in which the rows' scores are kept
 
 
@@ -157,7 +158,7 @@ def innovations(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """As `decorrelated`, for something that stands in for a problem too."""
     if isinstance(problem, Problem):
-        yield from decorrelated(problem, settings)
+        yield from decorrelated(problem, settings, _ROUNDS)
         return
     for each in settings:
         result = problem.run(each, ("innovation", "measurement_cov"))
