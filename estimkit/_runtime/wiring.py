@@ -177,6 +177,7 @@ class Wiring:
         """The buffers that `model_tables` may fill afresh at each row."""
         equations = self.lowered.equations
         buffers = [self.params[place] for _, place, _ in equations.slots]
+        buffers += [self.params[: len(self.lowered.params.values)]] * bool(self.lowered.per_series)
         buffers += [self.params[equations.curves]] * equations.is_smooth
         for port in (self.f, self.h):
             if isinstance(port.source, LinearMap) and not port.source.is_constant:
@@ -207,9 +208,8 @@ class Wiring:
     def param_tables(self, params: Array, steps: Steps) -> list[RowValues]:
         buffer = self.params[: params.shape[-1]]
         buffer[:] = params if params.ndim == 1 else params[0]
-        if params.ndim == 1 or len(params) == 1:
+        if params.ndim == 1 or not isinstance(steps.rows, Rows):
             return []
-        assert isinstance(steps.rows, Rows)
         return [(buffer, np.repeat(params, steps.rows.lengths, axis=0))]
 
     def load(self, settings: Settings, steps: Steps) -> list[RowValues]:

@@ -125,6 +125,15 @@ def test_every_filter_runs_each_series_with_its_own_parameters(name):
         assert_allclose(together[i], filters(lag(a), **noise)[name].smooth(Z).mean[i], atol=1e-9)
 
 
+@pytest.mark.parametrize("tuner", [ek.OAE, ek.CovarianceMatching])
+def test_adaptive_tuners_run_each_series_with_its_own_parameters(tuner):
+    values, Z = [0.9, -0.6], np.random.default_rng(0).normal(size=(2, 60, 1))
+    noise = {"Q": 0.5, "R": 1.0, "x0": [0.0], "P0": 1.0}
+    together = tuner(EKF(lag(PerSeries(values)), **noise)).smooth(Z).mean
+    for i, a in enumerate(values):
+        assert_allclose(together[i], tuner(EKF(lag(a), **noise)).smooth(Z[i]).mean, atol=1e-9)
+
+
 def test_long_series_stationary_starts_and_other_tuners():
     values = [0.9, 0.3, -0.6, 0.5]
     kf = ek.KalmanFilter(lag(PerSeries(values)), Q=0.5, R=1.0, P0="stationary")
@@ -143,6 +152,7 @@ def test_long_series_stationary_starts_and_other_tuners():
     [
         (ML(dosed(), learn="x0"), "x0 is a function"),
         (ek.EM(dosed(ke=PerSeries(RATES))), "EM cannot learn 'ke'"),
+        (ML(ek.IMM([dosed(ke=PerSeries(RATES))] * 2, 0.9)), "IMM cannot learn"),
         (dosed(ke=PerSeries(0.1)), "PerSeries needs a value for each"),
         (dosed(ke=PerSeries(RATES[:2])), "is for 2 series, but there are 4"),
         (dosed().set_params(x0=lambda u, V: [V]), "x0 returned 1 values"),
