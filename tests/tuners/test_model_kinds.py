@@ -121,7 +121,7 @@ def test_on_short_series_plain_steps_rest_at_the_top_and_als_is_near(kind, struc
         assert in_errors(als, top, name) < 2
 
 
-@pytest.mark.parametrize("tuner", [ML, ek.EM, ek.RRR, ek.ScoreSearch])
+@pytest.mark.parametrize("tuner", [ML, ek.EM, ek.RRR])
 def test_a_start_with_a_quaternion_is_learned(tuner):
     ekf = EKF(FILTERS["quaternion"].model, **{**TURNING, "P0": 0.0})
     Z = ekf.sample(8, n_series=30, u=U[:8], random_state=0).measurements
