@@ -135,7 +135,7 @@ def main():
     if args.only in (None, "drift"):
         drift(1 if args.quick else 30, args.n_jobs)
     if args.only in (None, "harm"):
-        harm(1 if args.quick else 100, args.n_jobs)
+        harm(1 if args.quick else 30, args.n_jobs)
 
 
 if __name__ == "__main__":

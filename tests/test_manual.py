@@ -14,6 +14,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 RECORDINGS = {
+    "attitude": ["imu_slow_rotation.npz"],
+    "inertial": ["imu_fast_translation.npz"],
     "pendulum": ["pendulum_fit.csv", "pendulum_test.csv"],
     "real_logs": ["."],
     "robot": ["robot_in_the_woods.mat"],

@@ -191,6 +191,22 @@ def test_another_hold_is_advised_and_taken(rng):
     assert tuned.params_ == pytest.approx(params, rel=0.01)
 
 
+def test_a_parameter_for_each_series_is_refused():
+    model = ek.Model(lambda x, a: a * x, lambda x: x, 1, params={"a": ek.models.PerSeries([1, 2])})
+    with pytest.raises(ValueError, match="differs by series"):
+        ek.AutoTune(EKF(model)).fit(np.random.default_rng(0).normal(size=(2, 200, 1)))
+
+
+def test_attitude_keeps_its_own_error_bars_and_finds_iron(shared_data):
+    log, rows = np.load(shared_data / "imu_fast_rotation.npz"), slice(1200, 3200)
+    Z, u = np.hstack([log["accelerometer"], log["magnetometer"]])[rows], log["gyro"][rows]
+    ekf = EKF(ek.models.Attitude(dt=float(log["dt"])))
+    tuned = ek.AutoTune(ekf).fit(Z + 10 * np.eye(6)[3], u=u)
+    assert (found(tuned), tuned.inflation_) == ([(Bias, [3, 4, 5], None)], 1)
+    assert_allclose(tuned.errors_[0].value, [10, 0, 0], atol=2)
+    assert not ek.diagnose(tuned, Z + 10 * np.eye(6)[3], u=u).overconfident
+
+
 def test_a_bank_is_sent_to_another_tuner():
     with pytest.raises(ValueError, match=r"not IMM\. MaximumLikelihood"):
         ek.AutoTune(ek.IMM([KF(Q=1.0, R=1.0), KF(Q=9.0, R=1.0)], 0.9)).fit(np.arange(200.0))

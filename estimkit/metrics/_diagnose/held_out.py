@@ -21,6 +21,7 @@ STRETCHES = 20
 NUDGE = 1e-3
 _LONG_BLOCKS = 10
 _START = 4  # measured rows for each state, in which a filter finds its feet
+_STARVED = 0.02  # of the rows
 _FAR = 10.0  # times the median stretch
 
 
@@ -97,22 +98,26 @@ def state_weights(variances: Array) -> Array:
 def overconfidence(problem: Problem, settings: Any, sensors: Sequence[Array]) -> float:
     """Actual over claimed variance of the states' errors, as far as the readings can show it.
 
-    Each of the two measures is blind to a fault that the other sees, so the larger counts.
+    Each of the two measures is blind to a fault that the other sees, so the larger counts. Where
+    the noise follows the states, neither holds, and only one reading is held out at a time.
     """
+    if (separated := separation(problem, settings, sensors)) is None:
+        return float(np.nanmean(normalised(problem, settings) ** 2))
     noise = noise_variances(problem, settings)
     replayed = np.nan
     if noise is not None:
         errors = np.nan_to_num(normalised(problem, settings)) * np.sqrt(noise)
         replayed = persistence(problem, settings, settings.but(R=settings.R * (1 + NUDGE)), errors)
-    return float(np.fmax(separation(problem, settings, sensors), replayed))
+    return float(np.fmax(separated, replayed))
 
 
-def separation(problem: Problem, settings: Any, sensors: Sequence[Array]) -> float:
+def separation(problem: Problem, settings: Any, sensors: Sequence[Array]) -> float | None:
     """Actual over claimed variance of the step by which hiding blocks moves the estimate.
 
     If the filter is right, that variance is P_hidden - P. Each state and row is weighed by
     P / P_hidden, so that those count most where the two estimates are about as good: it is there
-    that their difference shows the error of either. NaN if hiding readings changes nothing.
+    that their difference shows the error of either. NaN if hiding readings changes nothing; None if
+    it makes the filter far surer, as it does where the noise follows the size of the states.
     """
     rows, keep = problem.rows, ("mean", "cov")
     whole = problem.run(settings, keep)
@@ -122,6 +127,8 @@ def separation(problem: Problem, settings: Any, sensors: Sequence[Array]) -> flo
         for part in passes_without(problem, masks, settings, keep):
             wide = own_variances(problem, part)
             step = problem.plan.state_space.minus(part["mean"], whole["mean"])[:, : wide.shape[1]]
+            if np.mean(wide < narrow / _FAR, axis=0).max() > _STARVED:
+                return None
             known = np.isfinite(wide) & (wide > 0)
             wide = np.where(known, wide, 1.0)
             share = np.where(known, np.minimum(narrow / wide, 1.0), 0.0)

@@ -203,7 +203,7 @@ class Diagnosis:
 
     def _verdict(self) -> str:
         factor = self._factor()
-        where = "against the truth" if self.state_nees else "on held-out blocks"
+        where = "against the truth" if self.state_nees else "on held-out readings"
         if self.overconfident:
             size = f"{np.sqrt(factor):.2g} times " if 1 < factor < 1e4 else "far " * (factor > 1)
             return f"Overconfident: the error bars are {size}too small{f' {where}' * (factor > 1)}."

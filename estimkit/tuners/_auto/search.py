@@ -3,12 +3,14 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from estimkit._data.rows import Rows
+from estimkit._data.types import Array
 from estimkit.metrics._diagnose import held_out
 from estimkit.metrics._diagnose.stepping import other_steppings
 from estimkit.models._motion import RandomWalk
@@ -28,6 +30,8 @@ _ROUNDS, _LAST_ROUNDS = 5, 2  # of widening
 _MUCH, _MOST = 0.125, 0.9  # of the squared misses on held-out blocks
 _FAR_BETTER = 0.02  # in log-likelihood for each reading
 _HARMLESS = 0.25  # of the states' variance: a shift that needs no strong evidence
+_GROSS = 5.0  # times the usual limit for a wild reading, which the onset of motion can pass
+_LIKELIHOOD = attrgetter("log_likelihood")
 _WIDE = 1.5  # a width under this is not worth leaving the likeliest noise for
 
 
@@ -38,6 +42,7 @@ class Search:
     rows : those that are searched, without the `wild` readings.
     factor : what the variances of the result were multiplied by.
     white : whether the result leaves no correlation in the innovations.
+    is_complete : whether the model describes its own lasting errors. There is then no `survey`.
     """
 
     def __init__(self, learner: Any, estimator: Any, rows: Rows) -> None:
@@ -45,7 +50,7 @@ class Search:
         self.learner, self.estimator, self.rows = learner, estimator, rows
         self.wild = np.zeros(rows.z.shape, dtype=bool)
         self.changes: dict[str, Any] = {}
-        self.factor, self.white = 1.0, True
+        self.factor, self.white, self.is_complete = 1.0, True, False
         learn = learner.learn
         self.learn = [learn] if isinstance(learn, str) else learn
 
@@ -70,8 +75,11 @@ class Search:
 
     def run(self, report: Callable[[str], None]) -> Fit:
         report("noise")
-        fit = self.without_wild_readings(self.likeliest())
-        self.survey, self.n_given = Survey(fit), len(fit.errors)
+        task = self.task()
+        if task.plan.spec.likely_errors is not None:
+            return self.run_for_complete_model(task, report)
+        fit = self.without_wild_readings(self.likeliest(task=task))
+        self.survey = Survey(fit)
         adds_errors = bool(fit.task.learn & {"params", "errors"})
         if adds_errors and fit.task.plan.spec.continuous:
             fit = self.with_best_stepping(fit)
@@ -103,20 +111,47 @@ class Search:
         self.factor = margin * float(np.fmax(shown, 1.0))
         return _inflated(fit, self.factor)
 
-    def likeliest(self, like: Fit | None = None) -> Fit:
-        task = self.task()
+    def run_for_complete_model(self, task: Task, report: Callable[[str], None]) -> Fit:
+        """For one with states for its errors that last, and noise that follows those states.
+
+        Held-out blocks starve that noise, so the likelihood must judge in place of them.
+        """
+        self.is_complete, fit = True, Fit(task, task.unknowns.start)
+        with contextlib.suppress(*INFEASIBLE):
+            if (found := wild_readings(fit, _GROSS)).any():
+                self.set_aside(found)
+                fit = fit.moved_to(self.task())
+        start, fit = fit, fit.climbed()
+        report("constant errors")
+        margin, given = _FAR_BETTER * task.n_observed, {type(each) for each in fit.errors}
+        for error in task.plan.spec.likely_errors or ():
+            if type(error) not in given and task.learn & {"params", "errors"}:
+                with contextlib.suppress(*INFEASIBLE):
+                    larger = self.task([*fit.errors, error])
+                    trial = max((each.moved_to(larger) for each in (start, fit)), key=_LIKELIHOOD)
+                    if trial.log_likelihood > fit.log_likelihood + margin / 2:
+                        trial = trial.climbed()
+                    if trial.log_likelihood > fit.log_likelihood + margin:
+                        fit = trial
+        return fit
+
+    def likeliest(self, like: Fit | None = None, task: Task | None = None) -> Fit:
+        task = task or self.task()
         starts = [Fit(task, task.better_start(task.problem))]
         starts += [like.moved_to(task)] if like else []
-        return max(starts, key=lambda fit: fit.log_likelihood).climbed()
+        return max(starts, key=_LIKELIHOOD).climbed()
 
     def without_wild_readings(self, fit: Fit) -> Fit:
         for _ in range(_WILD_ROUNDS):
             if not (found := wild_readings(fit)).any():
                 break
-            self.wild |= found
-            self.rows = self.rows.with_measurements(np.where(found, np.nan, self.rows.z))
+            self.set_aside(found)
             fit = self.likeliest(fit)
         return fit
+
+    def set_aside(self, wild: Array) -> None:
+        self.wild |= wild
+        self.rows = self.rows.with_measurements(np.where(wild, np.nan, self.rows.z))
 
     def with_best_stepping(self, fit: Fit) -> Fit:
         """A smooth hold needs later rows, so it must do clearly better than the others."""

@@ -84,7 +84,8 @@ def findings(search: Search, fit: Fit, arguments: dict[str, Any]) -> list[str]:
             f"The innovations are still correlated, so the error bars are {search.factor**0.5:.2g} "
             "times wider than they would be. Part of that allows for errors too slow to be seen."
         )
-    return found or ["Nothing beyond white noise." if search.white else "No error of the sensors."]
+    is_plain = search.white and not search.is_complete
+    return found or ["Nothing beyond white noise." if is_plain else "No error of the sensors."]
 
 
 def on_held(rows: Rows) -> list[str]:
@@ -97,8 +98,11 @@ def on_held(rows: Rows) -> list[str]:
 
 
 def open_questions(search: Search, n_rows: int) -> list[str]:
-    rows, survey = search.rows, search.survey
-    doubts = []
+    rows = search.rows
+    cut = [f"Only the first {rows.n_rows} of {n_rows} rows were searched."] * (rows.n_rows < n_rows)
+    if search.is_complete:
+        return ["The error bars are the model's own, which allows for errors that last.", *cut]
+    survey, doubts = search.survey, []
     if len(alone := np.flatnonzero(~survey.checked & ~np.isnan(rows.z).all(axis=0))):
         doubts.append(
             f"No other sensor overlaps {_named(rows, alone)}, so an offset, a wrong scale, a delay "
@@ -114,9 +118,7 @@ def open_questions(search: Search, n_rows: int) -> list[str]:
             "The innovations are correlated, and nothing tried explains it, so the error bars may "
             "be too narrow. The model may lack a trend, a cycle or an input: see diagnose."
         )
-    if rows.n_rows < n_rows:
-        doubts.append(f"Only the first {rows.n_rows} of {n_rows} rows were searched.")
-    return doubts
+    return doubts + cut
 
 
 def as_text(heading: str, sections: Mapping[str, Sequence[str]]) -> str:

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from estimkit._data.covariance import dense
 from estimkit._data.rows import Rows
+from estimkit._runtime.engine import shape_of
 from estimkit.filters._base.access import Access
 from estimkit.tuners._auto import summary
 from estimkit.tuners._auto.fits import Fit
@@ -90,6 +91,10 @@ class AutoTune(Learner):
 
     def _tune(self, estimator: Any, rows: Rows, y: Any) -> dict[str, Any]:
         self._check_limits()
+        if Access(estimator).plan(shape_of(rows)).lowered.per_series:
+            raise ValueError(
+                "AutoTune takes no parameter that differs by series. Use MaximumLikelihood."
+            )
         shared = {each.name: getattr(self, each.name) for each in fields(self)}
         learner = MaximumLikelihood(**shared).set_params(estimator=None, verbose=False)
         search = Search(learner, estimator, _searched(estimator, rows))
@@ -124,7 +129,7 @@ class AutoTune(Learner):
         if start.model is not None and search.estimator.model is None:
             changes["model"] = clone(start.model)
         found = fit.task.arguments(fit.settings)
-        if fit.is_wide:
+        if fit.is_wide or search.is_complete:
             self._describe(fit)
         else:
             drifts = fit.task.plan.lowered.errors.described(fit.settings.params)

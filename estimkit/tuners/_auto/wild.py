@@ -29,7 +29,7 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
 )
 
 
-def wild_readings(fit: Fit) -> Array:
+def wild_readings(fit: Fit, leeway: float = 1.0) -> Array:
     """A mask of them.
 
     A stretch of larger noise is not wild, nor is a jump that later readings bear out: those
@@ -37,7 +37,7 @@ def wild_readings(fit: Fit) -> Array:
     """
     scores, rows, z = fit.scores, fit.problem.rows, fit.problem.rows.z
     wild = np.zeros(scores.shape, dtype=bool)
-    limit = -special.ndtri(_LEVEL / 2 / fit.task.n_observed)
+    limit = -leeway * special.ndtri(_LEVEL / 2 / fit.task.n_observed)
     for j, column in enumerate(np.abs(scores).T):
         seen = np.flatnonzero(~np.isnan(column))
         if len(seen) >= _NEIGHBOURS:
