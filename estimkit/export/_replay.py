@@ -73,7 +73,7 @@ class _Machine:
         self._codes = {
             name: compile_lanes(code._replace(body=flattened(code.body)), n_cells, 1, real)
             for name, code in routines.codes.items()
-            if name != "refresh"
+            if name in ("predict", "update")
         }
         self._calls = [
             functools.partial(PROTOTYPE(each.address), address_of(self._words))

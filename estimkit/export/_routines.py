@@ -33,6 +33,7 @@ from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._kernels.time import crossing, implicit, van_loan
 from estimkit._runtime.model.gaps import MOST_STEPS
 from estimkit.export._subject import Subject
+from estimkit.models._base import OwnStart
 from estimkit.models._lowering.equations import generator, split_exponential
 from estimkit.models._lowering.maps import LinearMap
 
@@ -41,7 +42,7 @@ STATE_FIELDS = {"mean": "x", "cov": "P", "chol_cov": "L", "diffuse_cov": "P_infi
 _SMALL = 1000  # statements; up to this, a routine has its loops written out
 _FEW_PRODUCTS = 1500  # multiplications; above this, it is not worth trying
 _LONG = 1500  # operations; a model with more finds its Jacobian in a loop over the columns
-_UNROLL = 64
+_UNROLL, _NO_LIMIT = 64, 10**7
 _IN_SINGLE = {"ROUNDING": 1e-4, "RESOLUTION": 2e-7}  # the kernels' own names
 _RARE = (
     crossing.compose.function,
@@ -77,6 +78,7 @@ class Routines:
         p, self.settings = subject.plan.shape.n_inputs, self._find_settings()
         self.state = {STATE_FIELDS.get(name, name): name for name in engine.state}
         self.reads_time = any("t" in each.names for each in lowered.equations.functions.values())
+        self._first_row, self._steady = self._trace_first_row(), self._find_steady_states()
         self.most_steps = math.inf
         if engine.crosses:
             self.most_steps = LARGEST_WHOLE / 2 if lowered.steps_repeat else MOST_STEPS
@@ -88,6 +90,8 @@ class Routines:
         sizes = {"u": (p,), "dt": (), "z": (lowered.measurement_space.size,)}
         self.arguments = {name: self._new(name, np.zeros(shape)) for name, shape in sizes.items()}
         self.codes = {name: self._code(name) for name in ("predict", "update", "refresh")}
+        if self._first_row is not None:
+            self.codes["start"] = self._write(self._start, SHORT, _NO_LIMIT)
 
     def _find_settings(self) -> dict[str, Array]:
         """The parts of the engine's buffers that the struct supplies."""
@@ -103,6 +107,27 @@ class Routines:
             found["gain"] = held.T
         return {name: part for name, part in found.items() if part.size}
 
+    def _find_steady_states(self) -> Array:
+        """(entry, dimension) of the plain states that a step adds to, for `_keep_lost_digits`."""
+        kind, F = self.lowered.state_space, self.engine.wiring.f.pattern
+        wanted = (F.diagonal() == 1) & ~kind.is_curved & ~np.isin(kind.entries, list(kind.bounds))
+        dims = np.flatnonzero(wanted & (self.subject.real == "float"))
+        return np.column_stack([kind.entries[dims], dims]).astype(np.int64)
+
+    def _trace_first_row(self) -> Program | None:
+        own, errors = self.lowered.spec.start, self.lowered.errors
+        if own is None or type(own).at_one_row is OwnStart.at_one_row or self.subject.plan.diffuse:
+            return None
+
+        def start(z: Array, u: Array, dt: Array) -> dict[str, Any]:
+            z, u = errors.corrected(traced(z), False), errors.corrected(traced(u), True)
+            x, P = own.at_one_row(z, u, dt[0])  # type: ignore[misc]
+            return {"x": plain(x), "P": plain(P).flat}
+
+        m, p = self.lowered.n_channels, self.lowered.shape.n_inputs
+        with np.errstate(all="ignore"):
+            return Program.trace(start, z=m, u=p, dt=1)
+
     def start(self, series: int) -> dict[str, Any]:
         """The value of each field before a series."""
         subject, p = self.subject, self.subject.plan.shape.n_inputs
@@ -111,6 +136,8 @@ class Routines:
         values: dict[str, Any] = {field: state[name] for field, name in self.state.items()}
         values |= {name: part.copy() for name, part in self.settings.items()}
         values |= {"innovation": np.zeros(self.lowered.n_channels), "nis": 0.0, "outlier": 0}
+        if len(self._steady):
+            values["x_rest"] = np.zeros(len(self._steady))
         if self.reads_time:
             values |= {"t": now[T], "t_error": 0.0}
         held = now[INPUTS : INPUTS + p]
@@ -145,7 +172,7 @@ class Routines:
                 code = self._write(write, _UNROLL, 8 * _SMALL)
                 if sum(1 for _ in walk(code.body)) <= _SMALL:
                     return code
-        return self._write(write, SHORT, 10**7)
+        return self._write(write, SHORT, _NO_LIMIT)
 
     def _write(self, write: Callable[[Outliner], None], unroll: int, limit: int) -> Code:
         is_single = self.subject.real == "float"
@@ -281,6 +308,11 @@ class Routines:
         self._take(w, self._belief(predicted=True))
         _succeed(w, w.run(engine.update))
         _require(w, w.call(linalg.is_finite, self._view(engine.state["mean"])), OVERFLOW)
+        if len(self._steady):
+            link = engine.measurement.link
+            parts = (self._view(each) for each in (link.x_post, link.x, link.Kt, link.residual))
+            places = primitives.table(w, self._steady)
+            w.call(_keep_lost_digits, self.fields["x_rest"], places, *parts)
         shown = [name for name in ("innovation", "nis", "outlier") if name in engine.outputs]
         self._keep(w, self._belief(predicted=False) | {k: engine.outputs[k] for k in shown})
         if "fresh" in self.fields:
@@ -320,8 +352,32 @@ class Routines:
         w.call(space.minus, code, target, own, origin)
 
     def _refresh(self, w: Outliner) -> None:
-        belief = {k: v for k, v in self._belief(predicted=False).items() if k in ("x", "P", "L")}
+        belief = self._belief(predicted=False)
         self._take(w, {name: belief[name] for name in "xP"})
+        self._accept(w)
+
+    def _start(self, w: Outliner) -> None:
+        """The states that were added to the model's own start as they always do."""
+        belief, n = self._belief(predicted=False), self.lowered.spec.state_space.n_dims
+        x, P = self._view(belief["x"]), self._view(belief["P"])
+        self._read_measurements(w)
+        given = self.arguments | {"z": self._view(self.engine.clock.z)}
+        found = primitives.inline(
+            w, self._first_row, lambda k, i: w.load(given[k].buffer, given[k].offset + i)
+        )  # type: ignore[arg-type]
+        whole = self.subject.start()["cov"].astype(object)
+        whole[:n], whole[:, :n] = 0.0, 0.0
+        whole[:n, :n] = np.array(found["P"], dtype=object).reshape(n, n)
+        for view, values in ((x, found["x"]), (P, whole.flat)):
+            for i, value in enumerate(values):
+                w.store(view.buffer, view.offset + i, value)
+        self._accept(w)
+        for name in [name for name in ("streak", "started", "predicted") if name in self.fields]:
+            self._set(w, name, 0)
+
+    def _accept(self, w: Outliner) -> None:
+        """Check the mean and the covariance that the engine holds, and keep them."""
+        belief = {k: v for k, v in self._belief(predicted=False).items() if k in ("x", "P", "L")}
         x, P = self._view(belief["x"]), self._view(belief["P"])
         _require(w, w.call(linalg.is_finite, x), BAD_INPUT)
 
@@ -335,6 +391,21 @@ class Routines:
         _require(w, w.call(linalg.is_finite, x), BAD_INPUT)
         w.run(self.engine.refresh)
         self._keep(w, belief)
+        if rest := self.fields.get("x_rest"):
+            w.repeat(rest.shape, lambda i: w.store(rest.buffer, i, 0.0))
+
+
+def _keep_lost_digits(
+    rest: Array, places: Array, x: Array, before: Array, Kt: Array, residual: Array
+) -> None:
+    """A well-known state's corrections can all be too small to move a float32. They add up in
+    `rest` until they do. A change that is more than rounding, as at a bound, is left alone."""
+    for k in range(len(places)):
+        i = places[k, 0]
+        lost = linalg.dot(Kt[:, places[k, 1]], residual) - (x[i] - before[i])
+        owed = rest[k] + (lost if abs(lost) <= 2e-7 * abs(x[i]) else 0.0)
+        moved = x[i] + owed
+        x[i], rest[k] = moved, owed - (moved - x[i])
 
 
 def _is_zero(w: Outliner, value: Any) -> Any:

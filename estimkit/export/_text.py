@@ -52,7 +52,7 @@ _HEADER = """\
 /* {name}: {kind}, in {dtype}.
  *
  *     {name}_state s;
- *     {name}_init(&s);
+ *     {name}_init(&s);{start_usage}
  *     then, for each row:
  *         {name}_predict(&s, {u}, {dt});
  *         {name}_update(&s, z, {u});
@@ -75,8 +75,9 @@ typedef struct {{
 {members}
 }} {name}_state;
 
+/* With the start and the settings that the filter had when it was exported. */
 void {name}_init({name}_state *s);
-
+{start}
 /* Move on by dt, to a row whose inputs are u. */
 int {name}_predict({name}_state *s, const {real} *u, {real} dt);
 
@@ -91,6 +92,11 @@ int {name}_refresh({name}_state *s);
 #endif
 
 #endif
+"""
+_START = """
+/* Take the start from the first row instead, before its predict and update. If a reading that this
+ * needs is missing, it returns {NAME}_BAD_INPUT: try the next row. */
+int {name}_start({name}_state *s, const {real} *z, const {real} *u, {real} dt);
 """
 _SOURCE = """\
 #include "{name}.h"
@@ -205,14 +211,17 @@ class Text:
             "filters can run at once."
         )
         step = c.literal(float(plan.lowered.step), self.real)
+        starts, dt = "start" in self.routines.codes, "dt" if subject.stamped else f"{self.NAME}_DT"
         return _HEADER.format(
+            start=_START.format(name=self.name, NAME=self.NAME, real=self.real) * starts,
+            start_usage=f"\n *     {self.name}_start(&s, z, u, {dt}); with the first row" * starts,
             name=self.name,
             NAME=self.NAME,
             kind=comment(type(subject.estimator).__name__),
             dtype="float32" if self.real == "float" else "float64",
             real=self.real,
             u="u" if plan.shape.n_inputs else "NULL",
-            dt="dt" if subject.stamped else f"{self.NAME}_DT",
+            dt=dt,
             first=self._indices("X", [*plan.state_names, *plan.hidden_names])[0][0],
             usage=textwrap.fill(usage, 96, initial_indent=" * ", subsequent_indent=" * "),
             step=f"\n#define {self.NAME}_DT {step}\n" * has_step,
@@ -256,4 +265,7 @@ class Text:
             ]
             writer.parts.append(c.function(update, [*checks, *again]))
         add(f"int {name}_refresh({state})", "refresh")
+        if "start" in routines.codes:
+            head = f"int {name}_start({state}, const {real} *z, const {real} *u, {real} dt)"
+            add(head, "start", f"if (!z || !u) {refuse}")
         return _SOURCE.format(name=name, parts="\n\n".join(writer.parts))

@@ -123,6 +123,10 @@ class OwnStart:
     def prior(self, head: Head, x0: Array) -> Array:
         raise NotImplementedError
 
+    def at_one_row(self, z: Array, u: Array, dt: Any) -> tuple[Array, Array] | None:
+        """x0 and P0, in a way that can be traced, if one row is enough. NaN if this one is not."""
+        return None
+
 
 @dataclass(frozen=True)
 class ModelSpec:

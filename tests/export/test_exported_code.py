@@ -1,9 +1,11 @@
 """Exported code, compiled and run, gives what Python gives."""
 
 import functools
+import runpy
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -228,3 +230,31 @@ def test_real_logs(name, shared_data, tmp_path, monkeypatch):
     # As four plain states, a quaternion has an entry whose variance is all but zero.
     states, covariances = errors(*run(tmp_path, kf, log.Z, u, t), result)
     assert states < 0.01 and covariances < (0.01 if name == "mower" else 0.1)
+
+
+@pytest.mark.parametrize(("channels", "dtype"), [(6, "float32"), (3, "float64")])
+def test_attitude_on_a_real_log_and_from_another_start(channels, dtype, shared_data, tmp_path):
+    log = np.load(shared_data / "imu_fast_rotation.npz")
+    Z = np.hstack([log["accelerometer"], log["magnetometer"]]).astype(float)[:, :channels]
+    u, step = log["gyro"].astype(float), float(log["dt"])
+    kf = ek.ExtendedKalmanFilter(ek.models.Attitude(step)).fit(Z, u=u)
+    ek.export_c(kf, tmp_path, "kf", dtype)
+    tolerance = 0.01 if dtype == "float32" else 1e-9
+    assert max(errors(*run(tmp_path, kf, Z, u, None, flags=["-O1"]), kf.filter(Z, u=u))) < tolerance
+
+    Z, u = Z[3000:3200], u[3000:3200]
+    start = """if (k == 0) {
+        const kf_real none[6] = {0};
+        if (kf_start(&s, none, u, KF_DT) != KF_BAD_INPUT || kf_start(&s, z, u, KF_DT)) return 3;
+    }"""
+    first = clone(kf).set_params(Q=kf.Q_, R=kf.R_).fit(Z[:1], u=u[:1])
+    expected = first.set_params(x0=first.x0_, P0=first.P0_).filter(Z, u=u)
+    assert errors(*run(tmp_path, kf, Z, u, None, start), expected)[0] < tolerance
+
+
+def test_the_attitude_filter_on_an_emulated_cortex_m4(tmp_path, capsys):
+    script = runpy.run_path(str(Path(__file__).parents[2] / "examples/cortex_m4/run.py"))
+    for tool in script["TOOLS"]:
+        firmware.compiler(tool)
+    script["main"](tmp_path)
+    assert capsys.readouterr().out.endswith("the self-test passes\n")

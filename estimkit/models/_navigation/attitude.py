@@ -6,13 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from estimkit._compiler.trace.graph import apply
 from estimkit._data.calendar import Step
 from estimkit._data.checks import check_number
 from estimkit._data.quaternions import quaternion_conjugate as conjugate
-from estimkit._data.quaternions import quaternion_from_rotation
 from estimkit._data.quaternions import quaternion_from_rotvec as turn
 from estimkit._data.quaternions import quaternion_multiply as multiply
 from estimkit._data.quaternions import quaternion_rotate as rotate
@@ -176,42 +174,51 @@ class _Body(OwnStart):
     def states(self, head: Head) -> Array:
         strapdown.check_units(head.u, head.z[:, :3])
         force = _gravity(head)[0]
-        attitude = strapdown.levelled(np.array([0, 0, 1]) if force is None else force)
-        x = np.zeros(len(_COMMON) + (len(_WITH_FIELD) if self.has_field else 1))
-        if self.has_field:
-            field = next(iter(_in_first_axes(head, slice(3, 6), 0.0)), None)
-            if (field is None) != (force is None) and len(head.z) == 1:
-                raise ValueError(
-                    "Attitude starts from the accelerometer and the magnetometer together. Give "
-                    "both in the first row, or give x0."
-                )
-            east, north, up = (0.0, *_EARTH) if field is None else attitude.apply(field)
-            attitude = Rotation.from_euler("z", np.arctan2(east, north)) * attitude
-            x[_FIELD] = x[_USUAL] = np.hypot(east, north), up
-        else:
-            x[_UNREST] = (2 * _STILL) ** 2
-        x[:4] = x[_SENSOR] = quaternion_from_rotation(attitude)
-        x[_GRAVITY] = GRAVITY
-        return x[None]
+        field = next(iter(_in_first_axes(head, slice(3, 6), 0.0)), None) if self.has_field else None
+        if self.has_field and (field is None) != (force is None) and len(head.z) == 1:
+            raise ValueError(
+                "Attitude starts from the accelerometer and the magnetometer together. Give "
+                "both in the first row, or give x0."
+            )
+        return self._state(np.array([0.0, 0.0, 1.0]) if force is None else force, field)[None]
 
     def prior(self, head: Head, x0: Array) -> Array:
-        _, tilt, unrest = _gravity(head)
+        return self._covariance(x0, head.u[0], *_gravity(head)[1:])
+
+    def at_one_row(self, z: Array, u: Array, dt: Any) -> tuple[Array, Array]:
+        force, field = (
+            rotate(turn(u * dt), each * np.where(each @ each > 0, 1.0, np.nan))
+            for each in (z[:3], z[3:6] if self.has_field else z[:3])
+        )
+        x, unrest = self._state(force, field), strapdown.unrest(force, u)
+        return x, self._covariance(x, u, _tilt_error(unrest), unrest)
+
+    def _state(self, force: Array, field: Array | None) -> Array:
+        q = strapdown.levelled(force)
+        rest = [(2 * _STILL) ** 2]
+        if self.has_field:
+            east, north, up = (0.0, *_EARTH) if field is None else rotate(q, field)
+            q = multiply(turn([0.0, 0.0, np.arctan2(east, north)]), q)
+            rest = [0.0, np.hypot(east, north), up] * 2 + [0.0]
+        return np.array([*q, *np.zeros(_GRAVITY - 4), GRAVITY, *q, *rest])
+
+    def _covariance(self, x0: Array, rate: Array, tilt: Any, unrest: Any) -> Array:
         own = 0.3 + GRAVITY * unrest
         std = [0.0] * 3 + [strapdown.GYRO_BIAS] * 3 + [own] * 3
         std += [own * self.acceleration_time] * 3 + [0.02 * GRAVITY]
         std += [0.0] * 3
         if self.has_field:
-            size, heading = np.linalg.norm(x0[_FIELD]), min(3 * tilt, 0.6)
+            size, heading = np.hypot(*x0[_FIELD]), np.minimum(3 * tilt, 0.6)
             std += [1e-3, tilt * size, tilt * size] * 2 + [0.02]
         else:
             std, heading = [*std, 0.0], 1e-4
-        P0 = np.diag(np.square(std))
+        P0 = np.diag(np.array([each * each for each in std]))
         if self.has_field:
             for i in range(16, 19):  # the usual field starts as the field itself
                 P0[i, i + 3] = P0[i + 3, i] = 0.9999 * P0[i, i]
         attitude = strapdown.attitude_prior(x0[_SENSOR], tilt, heading)
         P0[np.ix_(_BOTH, _BOTH)] = np.tile(attitude, (2, 2))
-        P0[:3, :3] += self._unseen(_up(x0), head.u[0])
+        P0[:3, :3] += self._unseen(_up(x0), rate)
         return P0
 
 
@@ -225,6 +232,11 @@ def _in_first_axes(head: Head, channels: slice, seconds: float) -> Array:
     return rotate(np.reshape(list(turns), (-1, 4))[there], head.z[there, channels])
 
 
+def _tilt_error(unrest: Any) -> Any:
+    """In radians, of what one reading of the accelerometer shows."""
+    return 0.05 + 0.5 * unrest
+
+
 def _gravity(head: Head) -> tuple[Array | None, float, float]:
     """Which way is up, to how many radians, and the unrest. A moving body needs some seconds."""
     first = _in_first_axes(head, slice(0, 3), 0.0)
@@ -233,7 +245,7 @@ def _gravity(head: Head) -> tuple[Array | None, float, float]:
     unrest = strapdown.unrest(first[0], head.u[0])
     forces = first if unrest < 0.05 else _in_first_axes(head, slice(0, 3), _AVERAGING)
     if len(forces) < 10:
-        return first[0], 0.05 + 0.5 * unrest, unrest
+        return first[0], _tilt_error(unrest), unrest
     spread = min(1.0, float(np.linalg.norm(forces.std(axis=0))) / GRAVITY)
     return np.hanning(len(forces)) @ forces, 0.05 + 0.1 * spread, max(unrest, spread)
 

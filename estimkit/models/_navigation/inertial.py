@@ -9,7 +9,6 @@ import numpy as np
 from estimkit._data.calendar import Step
 from estimkit._data.checks import check_number
 from estimkit._data.quaternions import (
-    quaternion_from_rotation,
     quaternion_from_rotvec,
     quaternion_multiply,
     quaternion_rotate,
@@ -73,7 +72,7 @@ class _Body(OwnStart):
         headings = around if self.heading is None else [self.heading]
         x = np.zeros((len(headings), len(_NAMES)))
         for each, heading in zip(x, headings, strict=True):
-            each[_ATTITUDE] = quaternion_from_rotation(strapdown.levelled(head.u[0, 3:], heading))
+            each[_ATTITUDE] = strapdown.levelled(head.u[0, 3:], heading)
         return x
 
     def prior(self, head: Head, x0: Array) -> Array:

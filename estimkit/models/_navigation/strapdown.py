@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from estimkit._data.errors import callers_level
-from estimkit._data.quaternions import quaternion_from_rotvec, quaternion_to_rotation
+from estimkit._data.quaternions import (
+    quaternion_conjugate,
+    quaternion_from_rotvec,
+    quaternion_multiply,
+    quaternion_rotate,
+)
 from estimkit._data.types import Array
 from estimkit.models._base import ModelSpec, Shape, describe_common
 from estimkit.models._model import Model
@@ -48,22 +52,23 @@ def turn_in_step(rate: Array, change: Array, dt: Any) -> Array:
     return quaternion_from_rotvec(rate * dt + np.cross(rate, change) * (dt * dt / 12))
 
 
-def levelled(force: Array, heading: float = 0.0) -> Rotation:
+def levelled(force: Array, heading: float = 0.0) -> Array:
     """The attitude at which this force points up, and the body's x axis has this heading."""
     roll, pitch = np.arctan2(force[1], force[2]), np.arctan2(-force[0], np.hypot(*force[1:]))
-    return Rotation.from_euler("xyz", [roll, pitch, heading])
+    x, y, z = map(quaternion_from_rotvec, ([roll, 0.0, 0.0], [0.0, pitch, 0.0], [0, 0, heading]))
+    return quaternion_multiply(z, quaternion_multiply(y, x))
 
 
-def unrest(force: Array, rate: Array) -> float:
+def unrest(force: Array, rate: Array) -> Any:
     """From 0 to 1: how little this reading of the force says of which way is up."""
-    excess = abs(np.linalg.norm(force) / GRAVITY - 1)
-    return min(1.0, float(2 * excess + np.linalg.norm(rate) / 2))
+    excess = abs(np.sqrt(force @ force) / GRAVITY - 1)
+    return np.minimum(1.0, 2 * excess + np.sqrt(rate @ rate) / 2)
 
 
 def attitude_prior(q: Array, tilt: float, heading: float) -> Array:
     """The covariance about the body's axes, from deviations about the world's."""
-    axes = quaternion_to_rotation(q).as_matrix()
-    return axes.T @ np.diag([tilt**2, tilt**2, heading**2]) @ axes
+    up = quaternion_rotate(quaternion_conjugate(q), [0.0, 0.0, 1.0])
+    return np.eye(3) * tilt**2 + np.outer(up, up) * (heading**2 - tilt**2)
 
 
 def check_units(gyro: Array, force: Array) -> None:
