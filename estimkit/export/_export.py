@@ -127,11 +127,12 @@ def export_c(
         _warn_of(subject, found := replay(routines, log))
         if n_rows:
             texts[f"{name}_test.c"] = self_test_text(routines, name, log, n_rows, _TOLERANCES[real])
+    work = text.writer.work
     return Export(
         write_files(Path(directory), texts),
         found and found.deviation,
         found and found.std_error,
-        max(text.writer.work.values()),
+        max(size + work.get(f"usual_{name}", 0) for name, size in work.items()),
     )
 
 

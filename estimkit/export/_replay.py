@@ -1,6 +1,5 @@
 """Running the exported code on a log, in its own precision, where there may be no C compiler."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from estimkit._compiler.fuse.outline import flattened
 from estimkit._compiler.native.struct import PROTOTYPE, address_of
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import T
-from estimkit.export._routines import Routines
+from estimkit.export._routines import GAVE_UP, Routines
 from estimkit.export._subject import Subject
 
 
@@ -70,24 +69,27 @@ class _Machine:
         own = [view.buffer for view in (*routines.fields.values(), *routines.arguments.values())]
         self._engine = self._words[: min(each.first for each in own)]
         self._fresh = self._engine.copy()
-        self._codes = {
-            name: compile_lanes(code._replace(body=flattened(code.body)), n_cells, 1, real)
-            for name, code in routines.codes.items()
-            if name in ("predict", "update")
-        }
-        self._calls = [
-            functools.partial(PROTOTYPE(each.address), address_of(self._words))
-            for each in self._codes.values()
+        self._address = address_of(self._words)
+        self._codes = [
+            [
+                compile_lanes(code._replace(body=flattened(code.body)), n_cells, 1, real)
+                for code in routines.codes[name]
+            ]
+            for name in ("predict", "update")
         ]
+        self._calls = [[PROTOTYPE(code.address) for code in each] for each in self._codes]
 
     def array(self, view: View) -> Array:
         cells = self._numbers if view.buffer.kind == "f" else self._words
         return cells[view.cell : view.cell + view.buffer.size].reshape(view.shape)
 
     def step(self) -> int:
-        for call in self._calls:
-            self._engine[:] = self._fresh
-            if status := call():
+        for choices in self._calls:
+            for call in choices:
+                self._engine[:] = self._fresh
+                if (status := call(self._address)) != GAVE_UP:
+                    break
+            if status:
                 return status
         return 0
 

@@ -16,10 +16,10 @@ from estimkit._compiler import single
 from estimkit._compiler.emit.c import LARGEST_WHOLE
 from estimkit._compiler.function import bound_to
 from estimkit._compiler.fuse import primitives
-from estimkit._compiler.fuse.code import Buffer, Code, walk
+from estimkit._compiler.fuse.code import Buffer, Code, Fail, walk
 from estimkit._compiler.fuse.memory import Memory, View
 from estimkit._compiler.fuse.outline import SHORT, Outline, Outliner
-from estimkit._compiler.fuse.values import Unfusable, Value
+from estimkit._compiler.fuse.values import Unfusable, Value, same
 from estimkit._compiler.program import Program
 from estimkit._compiler.slopes import along_a_direction
 from estimkit._compiler.trace.arrays import plain, traced
@@ -27,7 +27,7 @@ from estimkit._data.covariance import ScaledFunction
 from estimkit._data.types import Array
 from estimkit._kernels import linalg, space
 from estimkit._kernels.dialect import dialect
-from estimkit._kernels.gaussian import inflation, outliers
+from estimkit._kernels.gaussian import covariance, outliers, recursion
 from estimkit._kernels.status import OVERFLOW
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._kernels.time import crossing, implicit, van_loan
@@ -44,13 +44,14 @@ _FEW_PRODUCTS = 1500  # multiplications; above this, it is not worth trying
 _LONG = 1500  # operations; a model with more finds its Jacobian in a loop over the columns
 _UNROLL, _NO_LIMIT = 64, 10**7
 _IN_SINGLE = {"ROUNDING": 1e-4, "RESOLUTION": 2e-7}  # the kernels' own names
+GAVE_UP = -1  # the status of code that has reached a kernel that it leaves out
 _RARE = (
-    crossing.compose.function,
-    crossing.walk.function,
-    implicit.implicit_step.function,
-    inflation.inflate.function,
-    van_loan.linear_noise.function,
+    covariance.review,
+    recursion.contradicts,
     outliers.recover,
+    crossing.compose,
+    crossing.walk,
+    implicit.implicit_step,
 )
 
 
@@ -59,6 +60,7 @@ class Routines:
     Attributes
     ----------
     fields, arguments : the members of the struct, and the functions' other arguments.
+    codes : for each routine, what to run. If the first of two gives up, the second takes over.
     tables : constants that the code looks up.
     n_cells : of the engine's memory, the fields, the arguments, and all that the code adds.
     """
@@ -89,9 +91,10 @@ class Routines:
         }
         sizes = {"u": (p,), "dt": (), "z": (lowered.measurement_space.size,)}
         self.arguments = {name: self._new(name, np.zeros(shape)) for name, shape in sizes.items()}
-        self.codes = {name: self._code(name) for name in ("predict", "update", "refresh")}
+        self.codes = {"predict": self._codes(self._predict), "update": self._codes(self._update)}
+        self.codes["refresh"] = [self._write(self._refresh)]
         if self._first_row is not None:
-            self.codes["start"] = self._write(self._start, SHORT, _NO_LIMIT)
+            self.codes["start"] = [self._write(self._start)]
 
     def _find_settings(self) -> dict[str, Array]:
         """The parts of the engine's buffers that the struct supplies."""
@@ -164,24 +167,27 @@ class Routines:
         d = self.lowered.spec
         return generator(d.F, np.zeros((len(d.F), 0)) if d.B is None else d.B, dt, d.hold)
 
-    def _code(self, name: str) -> Code:
-        engine, write = self.engine, getattr(self, f"_{name}")
-        cost = engine.transition.products() + engine.measurement.products(conditioned=True)
-        if cost <= _FEW_PRODUCTS:
+    def _codes(self, write: Callable[[Outliner], None]) -> list[Code]:
+        """A small filter's usual rows get code with its loops written out, and nothing rare."""
+        engine = self.engine
+        if engine.transition.products() + engine.measurement.products(True) <= _FEW_PRODUCTS:
             with contextlib.suppress(Unfusable):
-                code = self._write(write, _UNROLL, 8 * _SMALL)
-                if sum(1 for _ in walk(code.body)) <= _SMALL:
-                    return code
-        return self._write(write, SHORT, _NO_LIMIT)
+                usual = self._write(write, is_usual=True)
+                if len(statements := list(walk(usual.body))) <= _SMALL:
+                    gives_up = any(type(s) is Fail and same(s.status, GAVE_UP) for s in statements)
+                    return [usual, self._write(write)] if gives_up else [usual]
+        return [self._write(write)]
 
-    def _write(self, write: Callable[[Outliner], None], unroll: int, limit: int) -> Code:
+    def _write(self, write: Callable[[Outliner], None], is_usual: bool = False) -> Code:
+        unroll, limit = (_UNROLL, 8 * _SMALL) if is_usual else (SHORT, _NO_LIMIT)
         is_single = self.subject.real == "float"
         rate = self.lowered.trial and self.lowered.rate
         may_be_stiff = rate and rate.pattern.diagonal().any()  # it is judged by the trace
-        skipped = () if may_be_stiff else (implicit.implicit_step,)
+        skipped = _RARE if is_usual else () if may_be_stiff else (implicit.implicit_step,)
         words = dialect(unroll, skipped, _IN_SINGLE if is_single else None)
-        words = words._replace(primitives={**words.primitives, linalg.is_zero: _is_zero})
-        outline = Outline(self.memory, words, self.n_cells, _RARE, tables=self.tables)
+        own = dict.fromkeys((linalg.multiply, linalg.add_product), Outliner.product)
+        words = words._replace(primitives={**words.primitives, **own, linalg.is_zero: _is_zero})
+        outline = Outline(self.memory, words, self.n_cells, tables=self.tables)
         for _, _, compiled in bound_to(self.engine.clock.now):
             if len(compiled.program.nodes) > _LONG and compiled.has_plain_slopes:
                 outline.columns[compiled.program] = along_a_direction(compiled.traced)

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimkit._compiler.emit import c
-from estimkit._compiler.fuse.code import Load, walk
 from estimkit._kernels import status
 from estimkit.export._names import comment, identifiers
-from estimkit.export._routines import BAD_INPUT, Routines
+from estimkit.export._routines import BAD_INPUT, GAVE_UP, Routines
 
 STATUSES = {
     status.OK: ("OK", ""),
@@ -231,6 +230,7 @@ class Text:
 
     def source(self) -> str:
         routines, writer, name, real = self.routines, self.writer, self.name, self.real
+        plan = self.plan
         state, refuse = f"{name}_state *s", f"return {self.NAME}_BAD_INPUT;"
         start, lines = routines.start(0), []
         for field, view in routines.fields.items():
@@ -239,11 +239,19 @@ class Text:
         writer.parts.append(c.function(f"void {name}_init({state})", lines))
 
         def add(head: str, routine: str, *first: str) -> None:
-            lines = [*first, *writer.routine(routine, routines.codes[routine])]
-            writer.parts.append(c.function(head, [*lines, f"return {self.NAME}_OK;"]))
+            *usual, general = routines.codes[routine]
+            lines = writer.routine(routine, general)
+            if usual:
+                arguments = "s, u, dt" if routine == "predict" else "s, z, u"
+                writer.statuses[GAVE_UP] = f"{name}_any_{routine}({arguments})"
+                rare = f"static int {name}_any_{routine}{head[head.index('(') :]}"
+                unused = ["(void)u;"] * (not plan.shape.n_inputs)
+                writer.parts.append(c.function(rare, [*unused, *lines, f"return {self.NAME}_OK;"]))
+                lines = writer.routine(f"usual_{routine}", usual[0])
+                del writer.statuses[GAVE_UP]
+            writer.parts.append(c.function(head, [*first, *lines, f"return {self.NAME}_OK;"]))
 
-        body = walk(routines.codes["update"].body)
-        takes_u = any(type(s) is Load and s.place.buffer.name == "u" for s in body)
+        takes_u = bool(plan.shape.n_inputs)
         checks = [f"if (!u) {refuse}"] if takes_u else ["(void)u;"]
         add(f"int {name}_predict({state}, const {real} *u, {real} dt)", "predict", *checks)
         checks = [f"if (!z) {refuse}", "(void)u;"]

@@ -63,7 +63,7 @@ def main(folder):
 
     sources = ["attitude.o", "attitude_test.c", HERE / "board.c", "-I.", "-DATTITUDE_NO_MAIN"]
     call(*GCC, *sources, f"-DROWS={ROWS}", *LINK, "-o", "board.elf")
-    print(call(*QEMU, "board.elf"), end="")
+    print(*(x for x in call(*QEMU, "board.elf").splitlines() if "has no peer" not in x), sep="\n")
 
 
 if __name__ == "__main__":

@@ -38,6 +38,7 @@ def errors(x, P, result):
     """Of the states and of the covariances, in deviations, once those are finite."""
     size, n = result.mean.shape[1], result.cov.shape[1]
     std = np.sqrt(result.cov.diagonal(axis1=1, axis2=2))
+    std[std == 0] = 1.0  # a state that is only computed
     known = np.isfinite(std).all(axis=1)
     assert known.mean() > 0.9
     space = result._posterior.problem.plan.spec.state_space

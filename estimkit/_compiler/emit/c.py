@@ -90,11 +90,12 @@ class Source:
 
     Attributes
     ----------
+    statuses : what to return for each known status.
     work : for each routine, the bytes of its buffers, where a long has four.
     """
 
     def __init__(
-        self, prefix: str, real: str, given: Mapping[Buffer, Given], statuses: Mapping[int, str]
+        self, prefix: str, real: str, given: Mapping[Buffer, Given], statuses: dict[int, str]
     ) -> None:
         self.prefix, self.real, self.given, self.statuses = prefix, real, given, statuses
         self.types = {"f": real, "i": "long", "b": "int"}

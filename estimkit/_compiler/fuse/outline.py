@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import types
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,7 +42,6 @@ class Outline:
     Attributes
     ----------
     n_cells : the number of cells in use, which starts beyond the memory's.
-    rare : the kernels that are subroutines even where the rest is written out.
     literal, program : what becomes of a kernel's own numbers, and of a model's program.
     columns : for a long program, a short one that gives the "slope" along one "direction".
     """
@@ -50,7 +49,6 @@ class Outline:
     memory: Memory
     dialect: Dialect
     n_cells: int
-    rare: Collection[Any] = ()
     literal: Callable[[float], float] = float
     program: Callable[[Program], Program] = lambda program: program
     columns: dict[Program, Program] = field(default_factory=dict)
@@ -60,7 +58,7 @@ class Outline:
     ports: dict[Program, dict[str, View]] = field(default_factory=dict)
 
     def code(self, write: Callable[[Outliner], Any], outputs: int, limit: int) -> Code:
-        """With an `unroll` above `SHORT`, only the rare kernels become subroutines."""
+        """With an `unroll` above `SHORT`, only long models become subroutines."""
         while True:
             count, self.written = sum(map(len, self.changing.values())), {}
             writer = Outliner(self, self.dialect, limit)
@@ -190,7 +188,7 @@ class Outliner(Interpreter):
             and isinstance(args[0], Struct)
             and function.__annotations__.get("return") == "int"
         )
-        if not (is_routine and (self.is_rolled or function in self.outline.rare)):
+        if not (is_routine and self.is_rolled) or function in self.dialect.skipped:
             return super().call(function, *args)
         return self._apart(
             (function, args[0].address),
@@ -215,10 +213,27 @@ class Outliner(Interpreter):
             self.changed.setdefault(buffer, set()).update(offsets)
         return self.load(result, 0) if type(result) is Buffer else result
 
+    def product(self, out: View, A: View, B: View, weight: Any = None) -> None:
+        """In loops, it passes over the zeros on its left, as the engine's own product does."""
+        if max(*A.shape, *B.shape) <= self.dialect.unroll:
+            return primitives.product(self, out, A, B, weight)
+        self.call(_product_by_rows, out, A, B, 1.0 if weight is None else weight, weight is None)
+
     def _forget(self, cells: Cells) -> None:
         for buffer, offsets in cells.items():
             for offset in offsets:
                 self.note(buffer, offset, None)
+
+
+def _product_by_rows(out: Any, A: Any, B: Any, weight: float, clears: bool) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1] if clears else 0):
+            out[i, j] = 0.0
+        for k in range(B.shape[0]):
+            factor = weight * A[i, k]
+            if factor != 0.0:
+                for j in range(out.shape[1]):
+                    out[i, j] += factor * B[k, j]
 
 
 def subroutines(body: list[Any]) -> list[Subroutine]:
