@@ -23,6 +23,7 @@ nav:
   - scikit-learn.md
   - migrating.md
   - saving.md
+  - export.md
   - recordings.md
   - papers.md
   - performance.md

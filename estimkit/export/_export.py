@@ -41,7 +41,7 @@ class Export:
         The furthest that a state strayed from Python's float64 estimate on the log, in that
         estimate's standard deviations. Infinite if the code failed, and None with no log.
     std_error : float or None
-        The largest relative error of a standard deviation.
+        The relative error of a standard deviation: the worst state's, as an RMS over the rows.
     work_bytes : int
         The buffers that a call keeps on the stack. The compiler adds a few hundred bytes.
     """
@@ -157,7 +157,7 @@ def _warn_of(subject: Subject, found: Replay) -> None:
             f"{_name_of(subject, found.dimension)!r} at {where}"
         )
     elif not found.std_error <= _MATTERS:
-        fault = f"gives standard deviations that are off by up to {found.std_error:.0%}"
+        fault = f"gives standard deviations that are off by {found.std_error:.0%}"
     else:
         return
     is_single = subject.real == "float"

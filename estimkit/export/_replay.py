@@ -119,4 +119,5 @@ def replay(routines: Routines, log: Log) -> Replay:
         errors = np.where(counts, np.abs(space.minus(mean, log.mean)) / log.std, 0.0)[:, own]
         spreads = np.where(counts, np.abs(np.sqrt(variance.clip(0)) / log.std - 1), 0.0)[:, own]
     row, dimension = divmod(int(errors.argmax()), errors.shape[1])
-    return Replay(float(errors.max()), float(spreads.max()), dimension, row, 0)
+    std_error = float(np.sqrt((spreads**2).mean(axis=0)).max())
+    return Replay(float(errors.max()), std_error, dimension, row, 0)

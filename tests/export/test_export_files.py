@@ -68,7 +68,7 @@ ek.export_c(pickle.load(sys.stdin.buffer), sys.argv[1], dtype="float32")
 
 
 def test_the_text_is_always_the_same(tmp_path):
-    kf, Z, u, t = CASES["quaternion"]()
+    kf, Z, u, t = CASES["linear_with_long_gaps"]()
     first = ek.export_c(kf.fit(Z, u=u, t=t), tmp_path / "first", dtype="float32").files
     subprocess.run(
         [sys.executable, "-c", f"import sys; sys.path[:0] = {sys.path}{AGAIN}", tmp_path],

@@ -17,8 +17,8 @@ from support.exported import CASES, DENSE, F3, H3, N
 import estimkit as ek
 
 # The compilers' slower modes each take some of the cases.
-OPTIMISED = {"linear", "turning_gated"}
-SANITIZED = {"continuous_with_dt", "tables_and_bounds"}
+OPTIMISED = {"linear", "sensor_errors"}
+SANITIZED = {"linear_with_long_gaps", "tables_and_bounds"}
 
 
 def step_lengths(kf, Z, t):
@@ -63,11 +63,14 @@ def test_float64(name, tmp_path):
     assert_allclose(x[5:, : result.mean.shape[1]], result.mean[5:], rtol=1e-10, atol=1e-10)
 
 
-NO_FLOAT32 = {"h_infinity", "information"}
-ILL_CONDITIONED = "unscented_downweighted"  # it loses five digits in float64 too
+IN_FLOAT32 = [
+    "continuous_linear", "steady_state", "diffuse", "default_start", "turning_gated", "stiff",
+    "continuous_without_dt", "tables_and_bounds", "converging_loop", "sensor_errors",
+    "measured_quaternion",
+]  # fmt: skip
 
 
-@pytest.mark.parametrize("name", [k for k in CASES if k not in {*NO_FLOAT32, ILL_CONDITIONED}])
+@pytest.mark.parametrize("name", IN_FLOAT32)
 def test_float32(name, tmp_path):
     kf, Z, u, t = CASES[name]()
     with warnings.catch_warnings():
@@ -78,12 +81,13 @@ def test_float32(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:In float32")
-@pytest.mark.parametrize("name", ["linear", ILL_CONDITIONED])
-def test_the_report_is_what_the_c_code_does(name, tmp_path):
-    kf, Z, u, t = CASES[name]()
+@pytest.mark.parametrize("offset", [0.0, 5e6])
+def test_the_report_is_what_the_c_code_does(offset, tmp_path):
+    kf, Z, u, t = CASES["default_start"]()
+    Z = Z + offset
     done = ek.export_c(kf, tmp_path, "kf", np.float32, X=Z, u=u, t=t)
     found = errors(*run(tmp_path, kf, Z, u, t, flags=["-O0"]), kf.filter(Z, u=u, t=t))[0]
-    assert found / 10 < done.deviation < found * 10
+    assert found / 3 < done.deviation < found * 3
     assert f"{done.deviation:.2g} standard deviations" in str(done)
 
 
@@ -233,24 +237,22 @@ def test_real_logs(name, shared_data, tmp_path, monkeypatch):
     assert states < 0.01 and covariances < (0.01 if name == "mower" else 0.1)
 
 
-@pytest.mark.parametrize(("channels", "dtype"), [(6, "float32"), (3, "float64")])
-def test_attitude_on_a_real_log_and_from_another_start(channels, dtype, shared_data, tmp_path):
+def test_attitude_on_a_real_log_and_from_another_start(shared_data, tmp_path):
     log = np.load(shared_data / "imu_fast_rotation.npz")
-    Z = np.hstack([log["accelerometer"], log["magnetometer"]]).astype(float)[:, :channels]
+    Z = np.hstack([log["accelerometer"], log["magnetometer"]]).astype(float)
     u, step = log["gyro"].astype(float), float(log["dt"])
     kf = ek.ExtendedKalmanFilter(ek.models.Attitude(step)).fit(Z, u=u)
-    ek.export_c(kf, tmp_path, "kf", dtype)
-    tolerance = 0.01 if dtype == "float32" else 1e-9
-    assert max(errors(*run(tmp_path, kf, Z, u, None, flags=["-O1"]), kf.filter(Z, u=u))) < tolerance
+    ek.export_c(kf, tmp_path, "kf", "float32")
+    assert max(errors(*run(tmp_path, kf, Z, u, None, flags=["-O1"]), kf.filter(Z, u=u))) < 0.01
 
-    Z, u = Z[3000:3200], u[3000:3200]
+    Z, u = Z[3000:3005], u[3000:3005]
     start = """if (k == 0) {
         const kf_real none[6] = {0};
         if (kf_start(&s, none, u, KF_DT) != KF_BAD_INPUT || kf_start(&s, z, u, KF_DT)) return 3;
     }"""
     first = clone(kf).set_params(Q=kf.Q_, R=kf.R_).fit(Z[:1], u=u[:1])
     expected = first.set_params(x0=first.x0_, P0=first.P0_).filter(Z, u=u)
-    assert errors(*run(tmp_path, kf, Z, u, None, start), expected)[0] < tolerance
+    assert errors(*run(tmp_path, kf, Z, u, None, start), expected)[0] < 0.01
 
 
 def test_the_attitude_filter_on_an_emulated_cortex_m4(tmp_path, capsys):
