@@ -75,6 +75,19 @@ def test_version_1_of_a_diffuse_start():
     assert (loaded.Q, loaded.R, loaded.x0, loaded.P0) == (1469.1, 15099.0, None, "diffuse")
 
 
+def test_version_2_of_a_mixed_start_and_of_a_noise_argument():
+    model = ek.Model(lambda x, w, a: [x[0], a * x[1] + w[0]], np.sum, 2, params={"a": 0.0})
+    loaded = ek.load_settings(FIXTURES / "settings_v2_start.json", ek.ExtendedKalmanFilter(model))
+    np.testing.assert_allclose(loaded.fit([1.0, 2.0]).P0_, np.diag([9.0, 3 / (1 - 0.5**2)]))
+
+
+def test_version_2_of_parameters_for_each_series():
+    model = ek.Model(lambda x, a: a * x, lambda x: x, 1, params={"a": 0.0})
+    ekf = ek.ExtendedKalmanFilter(model, x0=lambda a: [4 * a])
+    loaded = ek.load_settings(FIXTURES / "settings_v2_series.json", ekf)
+    np.testing.assert_allclose(loaded.predict(np.full((2, 1, 1), np.nan)).ravel(), [1.0, 16.0])
+
+
 def test_version_2():
     model = ek.LinearModel([[0.9]], [[1], [1]], [[2, -1]], states=["level"], dt="MS")
     loaded = ek.load_settings(FIXTURES / "settings_v2.json", ek.KalmanFilter(model))
