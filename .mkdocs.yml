@@ -17,6 +17,7 @@ nav:
   - files.md
   - time-series.md
   - choosing-a-tuner.md
+  - real-logs.md
   - identification.md
   - diagnostics.md
   - metrics.md

@@ -72,6 +72,7 @@ def candidates(lab, start):
         "lab, no slip": clone(ekf).set_params(**no_slip),
         "lab": ekf,
         "MaximumLikelihood": ek.MaximumLikelihood(ekf, **tied),
+        "AutoTune": ek.AutoTune(ekf, **tied),
         "ScoreSearch": ek.ScoreSearch(ekf, scoring=ek.metrics.neg_state_log_loss, tol=1e-3, **tied),
     }
 
@@ -79,6 +80,17 @@ def candidates(lab, start):
 def position_rmse(estimator, X, truth):
     errors = (estimator.predict(X) - truth)[:, :2]
     return float(np.sqrt(np.nanmean(np.sum(errors**2, axis=1))))
+
+
+def aligned(truth, means):
+    """The truth, after the shift in time and sideways that best fits these estimates; and those."""
+    rates = np.gradient(truth, axis=0)
+    rates[:, 2] = np.arcsin(np.sin(2 * rates[:, 2])) / 2  # the heading wraps
+    left = np.column_stack([-np.sin(truth[:, 2]), np.cos(truth[:, 2]), 0 * truth[:, 2]])
+    shifts = np.stack([rates, left], axis=2)
+    known = ~np.isnan(shifts).any(axis=(1, 2))
+    sizes = np.linalg.lstsq(shifts[known, :2].reshape(-1, 2), (means - truth)[known, :2].ravel())[0]
+    return truth + shifts @ sizes, sizes
 
 
 def draw(fitted, lab, X, truth, path):
@@ -113,15 +125,28 @@ def main():
     (X_fit, X_test), (y_fit, y_test) = np.array_split(X, 2), np.array_split(truth, 2)
 
     print(f"Tuned on {len(X_fit)} rows, scored on the next {len(X_test)}. A NEES of 3 is ideal.\n")
-    headings = ("RMSE (cm)", "mean NEES", "Q position", "Q heading", "R range", "R bearing")
+    headings = (
+        "RMSE (cm)",
+        "mean NEES",
+        "aligned",
+        "Q position",
+        "Q heading",
+        "R range",
+        "R bearing",
+    )
     print(f"{'':18}" + "".join(f"{heading:>11}" for heading in headings))
-    fitted = candidates(lab, truth[0])
+    fitted, shifts = candidates(lab, truth[0]), {}
     for name, estimator in fitted.items():
         estimator.fit(X_fit, y_fit)
-        nees = np.nanmean(ek.metrics.nees(estimator, X_test, y_test))
+        moved, shifts[name] = aligned(y_test, estimator.predict(X_test))
+        nees = [np.nanmean(ek.metrics.nees(estimator, X_test, y)) for y in (y_test, moved)]
         variances = np.append(estimator.Q_.diagonal()[[0, -1]], estimator.R_.diagonal()[[0, -1]])
         rmse = 100 * position_rmse(estimator, X_test, y_test)
-        print(f"{name:18}{rmse:11.2f}{nees:11.2f}" + "".join(f"{v:11.1e}" for v in variances))
+        print(f"{name:18}{rmse:11.2f}{nees[0]:11.2f}{nees[1]:11.2f}", end="")
+        print("".join(f"{v:11.1e}" for v in variances))
+    late, aside = shifts["MaximumLikelihood"]
+    print(f"\nAligning ML's truth moves it {late:.1f} rows on and {aside:.3f} m left.")
+    print(f"\n{fitted['AutoTune'].summary()}")
 
     print("\nThe lab's variances, diagnosed without the truth")
     print(f"(z0 to z{N_LANDMARKS - 1} are the ranges, and the rest the bearings)\n")
