@@ -347,3 +347,11 @@ def test_advice_is_code_that_mends_the_fault():
     assert report.overconfident
     exec(report.advice[0].partition("\n")[2], names)
     assert ek.diagnose(names["kf"], X).overconfidence == pytest.approx(1, abs=0.2)
+
+
+def test_sensors_that_are_all_off_for_long_blame_the_estimate():
+    """Each channel sees the same error of the state, which has unit variance and lasts."""
+    error = signal.lfilter([0.14], [1, -0.99], white(2500, seed=1))[:, None]
+    noise, kf = white(2500, 2) * [1, 2], noise_only([1.0, 4.0], 2)
+    assert ek.diagnose(kf, noise + error).overconfidence > 5
+    assert ek.diagnose(kf, noise + error * [1, 0]).overconfidence < 1.5

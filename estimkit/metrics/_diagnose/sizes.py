@@ -1,6 +1,7 @@
 """The overconfidence of any filter, whose sensors are guessed from its R."""
 
 import contextlib
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from estimkit._data.types import Array
 from estimkit._runtime.problem import Problem
 from estimkit.metrics._diagnose import held_out
 
+_FEWEST_BATCHES = 20
 _MOST_ENTRIES = 5e7  # of the covariances of all the rows
 
 
@@ -33,5 +35,26 @@ def overconfidence(problem: Problem) -> float:
         labels = np.arange(problem.rows.n_channels)
     sensors = held_out.sensors_of([np.flatnonzero(labels == j) for j in np.unique(labels)])
     with contextlib.suppress(FilterError, ArithmeticError):
-        return held_out.overconfidence(problem, problem.settings, sensors)
+        shown = held_out.overconfidence(problem, problem.settings, sensors)
+        return float(np.fmax(shown, _common_drift(problem, sensors)))
     return np.nan
+
+
+def _common_drift(problem: Problem, sensors: list[Array]) -> float:
+    """The least long-run variance of any sensor's innovations, by batch means; NaN for one sensor.
+
+    One that is off for long may itself be wrong. If they all are, the estimate is. This shows where
+    Q is so large that the filter claims to know nothing across a hidden block.
+    """
+    if len(sensors) < 2:
+        return np.nan
+    scores, ratios = held_out.normalised(problem, problem.settings), []
+    for sensor in sensors:
+        squares = []
+        for column in scores[:, sensor].T:
+            values = column[~np.isnan(column)]
+            if length := math.isqrt(len(values)):
+                sums = values[: length**2].reshape(length, length).sum(axis=1)
+                squares += (sums**2 / length).tolist()
+        ratios.append(np.mean(squares) if len(squares) >= _FEWEST_BATCHES else np.nan)
+    return float(np.min(ratios))
