@@ -23,7 +23,7 @@ Pass = TypeVar("Pass", bound=Callable[..., Any])
 _LOOKS = 8  # along a watched pass
 _ROWS_A_LOOK = 2000  # at least, in a tuner's trial
 _FREE_LOGS = 8  # that a plan watches before it starts to ration
-_ROWS_A_LOG = 200_000  # that it must then run to watch another
+_ROWS_A_LOG = 1_000_000  # that it must then run to watch another
 _RETRACES = 3  # of a stream's function, before Python is the cheaper way to follow its changes
 
 # How many looks the pass gets; None outside a pass that can be repeated.

@@ -1,4 +1,4 @@
-"""The exported struct, and the code that takes it through one of the engine's own routines.
+"""The code that takes the exported struct through one of the engine's own routines.
 
 Each routine copies the struct into the buffers of a freshly loaded engine, runs, and copies the
 result back only when nothing can fail any more.
@@ -13,17 +13,15 @@ from typing import Any
 import numpy as np
 
 from estimkit._compiler import single
-from estimkit._compiler.emit.c import LARGEST_WHOLE
 from estimkit._compiler.function import bound_to
 from estimkit._compiler.fuse import primitives
-from estimkit._compiler.fuse.code import Buffer, Code, Fail, walk
-from estimkit._compiler.fuse.memory import Memory, View
+from estimkit._compiler.fuse.code import Code, Fail, walk
+from estimkit._compiler.fuse.memory import View
 from estimkit._compiler.fuse.outline import SHORT, Outline, Outliner
 from estimkit._compiler.fuse.values import Unfusable, Value, same
 from estimkit._compiler.program import Program
 from estimkit._compiler.slopes import along_a_direction
 from estimkit._compiler.trace.arrays import plain, traced
-from estimkit._data.covariance import ScaledFunction
 from estimkit._data.types import Array
 from estimkit._kernels import linalg, space
 from estimkit._kernels.dialect import dialect
@@ -31,14 +29,12 @@ from estimkit._kernels.gaussian import covariance, outliers, recursion
 from estimkit._kernels.status import OVERFLOW
 from estimkit._kernels.sweep import DT, INPUTS, T
 from estimkit._kernels.time import crossing, implicit, van_loan
-from estimkit._runtime.model.gaps import MOST_STEPS
+from estimkit.export._layout import Layout
 from estimkit.export._subject import Subject
 from estimkit.models._base import OwnStart
-from estimkit.models._lowering.equations import generator, split_exponential
-from estimkit.models._lowering.maps import LinearMap
+from estimkit.models._lowering.equations import split_exponential
 
 BAD_INPUT = 1
-STATE_FIELDS = {"mean": "x", "cov": "P", "chol_cov": "L", "diffuse_cov": "P_infinite"}
 _SMALL = 1000  # statements; up to this, a routine has its loops written out
 _FEW_PRODUCTS = 1500  # multiplications; above this, it is not worth trying
 _LONG = 1500  # operations; a model with more finds its Jacobian in a loop over the columns
@@ -55,67 +51,16 @@ _RARE = (
 )
 
 
-class Routines:
-    """
-    Attributes
-    ----------
-    fields, arguments : the members of the struct, and the functions' other arguments.
-    codes : for each routine, what to run. If the first of two gives up, the second takes over.
-    tables : constants that the code looks up.
-    n_cells : of the engine's memory, the fields, the arguments, and all that the code adds.
-    """
+class Routines(Layout):
+    """`codes` has what each routine runs. If the first of two gives up, the second takes over."""
 
     def __init__(self, subject: Subject) -> None:
-        self.subject, self.engine, self.lowered = subject, subject.engine, subject.plan.lowered
-        engine, lowered = self.engine, self.lowered
-        self._exponential = self._new_exponential()
-        self.memory = memory = Memory()
-        roots = [engine.predict, engine.update, engine.refresh, self._exponential]
-        memory.add(roots, [*engine.outputs.values(), *engine.clock[:3]])
-        for buffer in memory.buffers:
-            buffer.initial = [memory.value_of(buffer, i) for i in range(buffer.size)]
-        self.n_cells = len(memory.addresses)
-        self.tables: dict[Any, Buffer] = {}
-
-        p, self.settings = subject.plan.shape.n_inputs, self._find_settings()
-        self.state = {STATE_FIELDS.get(name, name): name for name in engine.state}
-        self.reads_time = any("t" in each.names for each in lowered.equations.functions.values())
-        self._first_row, self._steady = self._trace_first_row(), self._find_steady_states()
-        self.most_steps = math.inf
-        if engine.crosses:
-            self.most_steps = LARGEST_WHOLE / 2 if lowered.steps_repeat else MOST_STEPS
-        self.fields = {
-            name: self._new(name, np.asarray(value))
-            for name, value in self.start(0).items()
-            if np.size(value)
-        }
-        sizes = {"u": (p,), "dt": (), "z": (lowered.measurement_space.size,)}
-        self.arguments = {name: self._new(name, np.zeros(shape)) for name, shape in sizes.items()}
+        super().__init__(subject)
+        self._first_row: Any = self._trace_first_row()
         self.codes = {"predict": self._codes(self._predict), "update": self._codes(self._update)}
         self.codes["refresh"] = [self._write(self._refresh)]
         if self._first_row is not None:
             self.codes["start"] = [self._write(self._start)]
-
-    def _find_settings(self) -> dict[str, Array]:
-        """The parts of the engine's buffers that the struct supplies."""
-        lowered, wiring, settings = self.lowered, self.engine.wiring, self.subject.settings
-        found, noise = {}, wiring.noise
-        for role, buffer in (("Q", noise.Q), ("R", noise.v_cov if lowered.n_v else noise.R)):
-            if isinstance(value := getattr(settings, role), ScaledFunction):
-                found[f"{role}_factor"] = wiring.params[lowered.factors[role]].reshape(())
-            else:
-                found[role] = buffer[: len(value), : len(value)]
-        found["params"] = wiring.params[: len(settings.params)]
-        if (held := vars(self.engine.measurement.link).get("held")) is not None:
-            found["gain"] = held.T
-        return {name: part for name, part in found.items() if part.size}
-
-    def _find_steady_states(self) -> Array:
-        """(entry, dimension) of the plain states that a step adds to, for `_keep_lost_digits`."""
-        kind, F = self.lowered.state_space, self.engine.wiring.f.pattern
-        wanted = (F.diagonal() == 1) & ~kind.is_curved & ~np.isin(kind.entries, list(kind.bounds))
-        dims = np.flatnonzero(wanted & (self.subject.real == "float"))
-        return np.column_stack([kind.entries[dims], dims]).astype(np.int64)
 
     def _trace_first_row(self) -> Program | None:
         own, errors = self.lowered.spec.start, self.lowered.errors
@@ -130,42 +75,6 @@ class Routines:
         m, p = self.lowered.n_channels, self.lowered.shape.n_inputs
         with np.errstate(all="ignore"):
             return Program.trace(start, z=m, u=p, dt=1)
-
-    def start(self, series: int) -> dict[str, Any]:
-        """The value of each field before a series."""
-        subject, p = self.subject, self.subject.plan.shape.n_inputs
-        end, state = subject.end, subject.start(series)
-        now = np.zeros(self.lowered.n_now) if end is None else end.now[series]
-        values: dict[str, Any] = {field: state[name] for field, name in self.state.items()}
-        values |= {name: part.copy() for name, part in self.settings.items()}
-        values |= {"innovation": np.zeros(self.lowered.n_channels), "nis": 0.0, "outlier": 0}
-        if len(self._steady):
-            values["x_rest"] = np.zeros(len(self._steady))
-        if self.reads_time:
-            values |= {"t": now[T], "t_error": 0.0}
-        held = now[INPUTS : INPUTS + p]
-        values |= {"dt": 0.0, "u": held, "u_before": held, "started": int(end is not None)}
-        return values | ({"predicted": 0} if self.lowered.n_v else {})
-
-    def _new(self, name: str, like: Array) -> View:
-        buffer = Buffer(name, like.dtype.kind, like.size, self.n_cells, [None] * like.size)
-        self.n_cells += like.size
-        return View(buffer, 0, like.shape, (*like.shape[1:], 1)[: like.ndim])
-
-    def _new_exponential(self) -> Any:
-        """Python works out a stored continuous model's matrices for each length of step."""
-        f = self.lowered.f
-        if not (isinstance(f, LinearMap) and f.continuous and self.subject.plan.shape.stamped):
-            return None
-        size = len(self._generator(0.0))
-        names = ("A", "Q", "total", "added", "moved", "excess", "term", "work")
-        return van_loan.linear_noise.bind(
-            van_loan.VanLoan(**{name: np.zeros((size, size)) for name in names})
-        )
-
-    def _generator(self, dt: float) -> Array:
-        d = self.lowered.spec
-        return generator(d.F, np.zeros((len(d.F), 0)) if d.B is None else d.B, dt, d.hold)
 
     def _codes(self, write: Callable[[Outliner], None]) -> list[Code]:
         """A small filter's usual rows get code with its loops written out, and nothing rare."""
@@ -200,12 +109,6 @@ class Routines:
             self.n_cells = outline.n_cells
 
     # Moving numbers
-
-    def _view(self, array: Array) -> View:
-        """Of any part of an engine's buffer."""
-        corner = self.memory.view(array[(slice(0, 1),) * array.ndim] if array.ndim else array)
-        strides = tuple(each // array.itemsize for each in array.strides)
-        return View(corner.buffer, corner.offset, array.shape, strides)
 
     def _get(self, w: Outliner, name: str) -> Any:
         return w.element(self.fields[name])
@@ -370,7 +273,7 @@ class Routines:
         given = self.arguments | {"z": self._view(self.engine.clock.z)}
         found = primitives.inline(
             w, self._first_row, lambda k, i: w.load(given[k].buffer, given[k].offset + i)
-        )  # type: ignore[arg-type]
+        )
         whole = self.subject.start()["cov"].astype(object)
         whole[:n], whole[:, :n] = 0.0, 0.0
         whole[:n, :n] = np.array(found["P"], dtype=object).reshape(n, n)
