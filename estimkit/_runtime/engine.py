@@ -73,6 +73,7 @@ class Engine:
     can_retry = False  # whether a routine that fails within one step leaves its inputs alone
     products_a_row = np.inf  # about how many multiplications; infinite if it is not to be fused
     sparse_buffers: tuple[Array, ...] = ()  # fused code is made for the zeros that `suit` leaves
+    constant_outputs: tuple[str, ...] = ()  # that `suit` has set for all rows, so none is replayed
     rewirings = 0  # counts the routines that were added after it was built
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
 

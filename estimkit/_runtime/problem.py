@@ -321,6 +321,8 @@ class Problem(Generic[PlanType]):
             later = [name for name in keep if name in backward.outputs]
             sooner = {*keep, *backward.filtered, *backward.replayed}.difference(later)
             sweep, tables = self._forward(engine, settings, prepare, sooner)
+            sooner -= set(engine.constant_outputs).difference(keep)
+            replayed = [name for name in backward.replayed if name not in engine.constant_outputs]
             sweep.row_out = _record(outputs, sooner, arrays, n_rows)
             sweep.log_likelihood = result.log_likelihood
             self.drive_series(sweeps.forward, sweep, engine, first, stop)
@@ -331,9 +333,7 @@ class Problem(Generic[PlanType]):
                     arrays.setdefault(f"smoothed_{name}", arrays[name])  # written over as it goes
             sweep.begin, sweep.update = backward.begin, backward.step
             sweep.lag = -1 if lag is None else lag
-            sweep.row_in = tape(
-                tables + [(outputs[name], arrays[name]) for name in backward.replayed]
-            )
+            sweep.row_in = tape(tables + [(outputs[name], arrays[name]) for name in replayed])
             sweep.filtered = tape((outputs[name], arrays[name]) for name in backward.filtered)
             sweep.row_out = _record(backward.outputs, later, arrays, n_rows)
             sweep.series_out = _record(

@@ -365,7 +365,8 @@ class Interpreter(Builder):
         value = self._value(node.values[at])
         if at + 1 == len(node.values) or not self.is_reached:
             return value
-        sides = (lambda: value, lambda: self._BoolOp(node, at + 1))
+        decided = type(node.op) is ast.Or if kind_of(value) == "b" else value
+        sides = (lambda: decided, lambda: self._BoolOp(node, at + 1))
         return self.branch(value, *(sides if type(node.op) is ast.Or else sides[::-1]))
 
     def _IfExp(self, node: ast.IfExp) -> Any:

@@ -215,7 +215,7 @@ class GaussianEngine(Engine):
         s = self.gaussian
         s.invariant = self.invariant and settings.Q.ndim < 3 and settings.R.ndim < 3
         s.anchored = s.settled = s.by_entries = 0
-        s.stands_still = self.lowered.stands_still
+        s.stands_still, self.constant_outputs = self.lowered.stands_still, ()
         self.products_a_row = np.inf
         return tables
 
@@ -223,6 +223,8 @@ class GaussianEngine(Engine):
         s, (m, n) = self.gaussian, self.measurement.known.shape
         cost, noise = self.measurement.products(conditioned=True), self.wiring.noise
         s.stands_still &= problem.rows.t is not None  # or else no step is of length zero
+        if not s.stands_still and "fresh" not in self.state:
+            s.moved, self.constant_outputs = 1, ("moved",)
         noise.step_Q[...] = 0.0  # it is out of date
         self.sparse_buffers = (noise.Q, noise.step_Q, noise.R)
         if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):

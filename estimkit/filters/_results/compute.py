@@ -24,7 +24,7 @@ def estimate(
         backward = engine.backward().outputs.keys() if smoothed else set()
         available = backward | engine.outputs.keys() if smoothed else engine.outputs.keys()
 
-        sizes = {name: buffer.size for name, buffer in engine.outputs.items() if name in eager}
+        sizes = {name: engine.outputs[name].size for name in eager if name in engine.outputs}
 
     def run(outputs: list[str]) -> Pass:
         if smoothed and any(name in backward for name in outputs):
