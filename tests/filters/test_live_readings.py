@@ -83,6 +83,17 @@ def test_late_readings_end_where_the_sorted_log_does(kind, hold):
     assert live.log_likelihood == pytest.approx(expected.log_likelihood)
 
 
+@pytest.mark.parametrize("fitted", [False, True])
+def test_readings_may_come_before_any_inputs(fitted):
+    t, who, Z, u, _ = (each[1:] for each in readings())
+    assert who[0] != "u"
+    ekf = ek.ExtendedKalmanFilter(cart(), **NOISE)
+    live = (ekf.fit(Z, u=u, t=t) if fitted else ekf).stream(history=1.5)
+    for k in range(len(t)):
+        feed(live, k, t, who, Z, u)
+    assert_close(live.mean, ekf.predict(Z, u=u, t=t)[-1])
+
+
 def test_without_a_history_inputs_are_held():
     t, who, Z, u, _ = readings()
     ekf = ek.ExtendedKalmanFilter(cart("previous"), **NOISE)

@@ -26,7 +26,7 @@ Prediction = tuple[Array | None, float | None, float | None]  # u, dt and t
 _ARRAY, _ALL = np.ndarray, slice(None)  # looked up and built once, for the sake of each update
 _STORED = ("_estimator", "_resume", "_lag", "_shape", "_settings", "_row", "_predicted")
 # Older pickles lack these.
-_ADDED = ("_sturdy", "_span", "_recent", "_stamp")
+_ADDED = ("_sturdy", "_span", "_recent", "_stamp", "_early")
 
 
 def _without_idle_blanks(R: Any, z: Array) -> Any:
@@ -74,6 +74,7 @@ class Stream(Cursor):
 
     _span: float | None = None  # of the history
     _recent: History | None = None
+    _early: tuple[Any, ...] = ()  # the readings that came before any inputs
     _stamp: float | None = None  # the last time that was given as such
     _steps_alone = False  # whether a prediction with no arguments needs nothing but the kernel
     _updates_alone = False  # the same, for an update by a plain row of floats
@@ -103,6 +104,8 @@ class Stream(Cursor):
             self._predicted = True
         else:
             self._new_row(*self._read_prediction(u, dt, t), None)
+            if self._early and u is not None:
+                self._take_early()
 
     def update(
         self, z: Any, *, u: Any = None, R: Any = None, t: Any = None, sensor: Any = None
@@ -210,7 +213,35 @@ class Stream(Cursor):
             if moves and own_t is None and isinstance(name, datetime.date | datetime.timedelta):
                 own_t = name
             u, t = own_u if u is None else u, own_t if t is None and dt is None else t
+        stamp = t
         u, dt, t = row = self._read_prediction(u, dt, t)
+        if self._engine is None and u is None and t is not None and self._awaits_inputs(t):
+            self._early += ((t, *copy.deepcopy((z, stamp, R, sensor))),)
+            return
+        self._take_row(z, row, R, sensor, moves)
+        if self._early and u is not None:
+            self._take_early()
+
+    def _awaits_inputs(self, t: float) -> bool:
+        """With a history, a reading may come before the first inputs, which then reach back."""
+        if self._span is None or any(u is not None for u, _, _ in self._waiting):
+            return False
+        if self._early and abs(t - self._early[0][0]) > self._span:
+            return False
+        try:
+            return (
+                self._estimator._plan(self._guess_shape(None, (None, None, t))).shape.n_inputs > 0
+            )
+        except ValueError as error:
+            return "inputs" in str(error)
+
+    def _take_early(self) -> None:
+        early, self._early = self._early, ()
+        for _, z, t, R, sensor in early:
+            self._take(z, None, None, t, R, sensor, False)
+
+    def _take_row(self, z: Any, row: Prediction, R: Any, sensor: Any, moves: bool) -> None:
+        u, dt, t = row
         if not (moves or t is not None or self._waiting):
             row = u, 0.0, None
         if self._columns.sensors is None:
