@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import splev, splrep
 
 import estimkit as ek
 
@@ -160,14 +160,14 @@ def radar():
 
 
 def tabulated():
-    """The radar with a range calibration from a SciPy spline, which cannot be traced."""
+    """The radar with a range calibration that goes through text, which cannot be traced."""
     s, knots = radar(), np.linspace(0, 300, 31)
     f, h = s.functions(np)
-    calibration = CubicSpline(knots, knots + np.sin(knots / 20))
+    spline = splrep(knots, knots + np.sin(knots / 20))
 
     def sensor(x):
         distance, bearing = h(x)
-        return np.array([calibration(distance), bearing])
+        return np.array([splev(float(str(distance)), spline), bearing])
 
     s.functions = lambda xp: (f, sensor)
     return s

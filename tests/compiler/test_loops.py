@@ -251,3 +251,21 @@ def test_tracing_gives_up_early_on_a_long_loop_that_it_cannot_record():
     with pytest.raises(TooLarge, match="more than 60,000 operations"):
         Program.trace(lambda x: {"out": Tracer(f).record(x[0].graph, lambda copy: copy(x))}, x=1)
     assert operator.length_hint(steps) > 900_000
+
+
+def test_code_that_is_cut_into_blocks_gives_the_same(monkeypatch):
+    monkeypatch.setattr("estimkit._compiler.emit.llvm._LONG", 0)
+    monkeypatch.setattr("estimkit._compiler.emit.llvm._BLOCK", 3)
+
+    def root(x):
+        y = 1.0 + x[0]
+        while abs(y * y - x[0]) > 1e-13:
+            y = 0.5 * (y + x[0] / y)
+        return 1.2345 * y
+
+    def run(h):
+        ekf = ek.ExtendedKalmanFilter(ek.Model(lambda x: x, h, 1), Q=0.1, R=0.1, x0=[4], P0=1.0)
+        assert ekf.fit([2.4, 2.6]).backend_ == "compiled"
+        return ekf.predict([2.4, 2.6])
+
+    np.testing.assert_allclose(run(root), run(lambda x: 1.2345 * np.sqrt(x)))

@@ -236,7 +236,7 @@ class _Writer:
             status = "-1" if s.status in self.variation else self.name(s.status, one)
             self.lines += [f"ret i64 {status}", f"{label}:"]
         elif isinstance(s, Fail):
-            every.if_any(self.mask, label, f"{label}.end", is_rare=True)
+            every.if_any(str(self.mask), label, f"{label}.end", is_rare=True)
             self.lines += ["ret i64 -1", f"{label}.end:"]
         elif s.block in self.variation.parted:
             t, gone = every.type["b"], f"{every.type['b']}* %{self.labels[s.block]}.gone"

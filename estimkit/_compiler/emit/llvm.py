@@ -16,6 +16,7 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign", "sin", "cos"}
 _NAN = "0x7FF8000000000000"
+_LONG, _BLOCK = 8000, 400  # lines
 _LOCK = threading.Lock()
 
 
@@ -142,8 +143,27 @@ class Writer:
     def finish(self) -> "MachineCode":
         header = "define i64 @routine(i64 %struct) nounwind {\nentry:"
         return MachineCode(
-            "\n".join([header, *self.lines, "}", *sorted(self._declarations)]), tuple(self._tables)
+            "\n".join([header, *_in_blocks(self.lines), "}", *sorted(self._declarations)]),
+            tuple(self._tables),
         )
+
+
+def _in_blocks(lines: list[str]) -> list[str]:
+    """LLVM's time grows as the square of a block, so tests that never hold cut up a long one."""
+    if len(lines) <= _LONG:
+        return lines
+    result, count = [], 0
+    for i, line in enumerate(lines):
+        count += 1
+        if count > _BLOCK and (line.startswith("store ") or " = fmul " in line):
+            result += [
+                f"%never{i} = icmp eq i64 %struct, {2 * i + 1}",
+                f"br i1 %never{i}, label %nowhere, label %cut{i}",
+                f"cut{i}:",
+            ]
+            count = 0
+        result.append(line)
+    return [*result, "nowhere:", "ret i64 0"]
 
 
 @cache

@@ -29,7 +29,7 @@ class _KernelLibrary(_StageLibrary):
 
     def _finalize_final_module(self) -> None:
         """Numba writes to the variables that hold environments, so those alone are made."""
-        whole = self._final_module
+        whole: Any = vars(self)["_final_module"]
         names = (each.name for each in whole.global_variables if "NumbaEnv" in each.name)
         self._final_module = llvm.parse_assembly(
             "\n".join(f'@"{name}" = common global i8* null' for name in names)
