@@ -8,23 +8,23 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - files.md
+  - data.md
   - models.md
   - filters.md
-  - live.md
+  - real-logs.md
+  - choosing-a-tuner.md
+  - diagnostics.md
+  - time-series.md
+  - identification.md
   - attitude.md
   - inertial.md
-  - data.md
-  - files.md
-  - time-series.md
-  - choosing-a-tuner.md
-  - real-logs.md
-  - identification.md
-  - diagnostics.md
+  - live.md
+  - export.md
+  - saving.md
   - metrics.md
   - scikit-learn.md
   - migrating.md
-  - saving.md
-  - export.md
   - recordings.md
   - papers.md
   - performance.md
