@@ -56,5 +56,5 @@ def _common_drift(problem: Problem, sensors: list[Array]) -> float:
             if length := math.isqrt(len(values)):
                 sums = values[: length**2].reshape(length, length).sum(axis=1)
                 squares += (sums**2 / length).tolist()
-        ratios.append(np.mean(squares) if len(squares) >= _FEWEST_BATCHES else np.nan)
+        ratios.append(float(np.mean(squares)) if len(squares) >= _FEWEST_BATCHES else np.nan)
     return float(np.min(ratios))

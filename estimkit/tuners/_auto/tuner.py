@@ -169,7 +169,7 @@ class AutoTune(Learner):
         tuned = self._working_filter()
         learned = [
             f"{name}: {np.array2string(dense(M).diagonal(), threshold=12, formatter=_SHORT)}"
-            for name, M in (("Q", self.Q_), ("R", self.R_))  # type: ignore[attr-defined]
+            for name, M in (("Q", tuned.Q_), ("R", tuned.R_))
             if name in self.best_params_ and np.ndim(M) in (1, 2)
         ]
         for name, values in self.params_.items():
