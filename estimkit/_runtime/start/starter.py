@@ -140,7 +140,7 @@ class Starter:
         first = rows.z[rows.starts[:-1]]
         fixed &= self.size == self.n and self.m == self.lowered.measurement_space.size
         is_plain = fixed and not rows.n_inputs and rows.t is None
-        for series in np.flatnonzero(np.isnan(first).any(axis=1) & is_plain):
+        for series in np.flatnonzero(np.isnan(first).any(axis=1) & is_plain).tolist():
             first[series] = _first_values(rows.z[rows.span(series)], None)
         if is_plain and not np.isnan(first).any():
             offset, H = self._slope_of_sensor(np.zeros(self.n))
