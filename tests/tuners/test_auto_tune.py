@@ -130,6 +130,7 @@ def test_wild_readings_teach_nothing(rng):
     Z[rng.random(Z.shape) < 0.03] = Z[0, 0] = -9999
     tuned = ek.AutoTune(KF(TWO)).fit(Z)
     assert_allclose(tuned.R_.diagonal(), [1, 4], rtol=0.15)
+    assert 0.5 < ek.diagnose(tuned, Z).overconfidence < 2
     assert 0.7 < nees(tuned, Z, states) < 1.4
 
 

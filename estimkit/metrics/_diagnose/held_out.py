@@ -102,7 +102,7 @@ def overconfidence(problem: Problem, settings: Any, sensors: Sequence[Array]) ->
     the noise follows the states, neither holds, and only one reading is held out at a time.
     """
     if (separated := separation(problem, settings, sensors)) is None:
-        return float(np.nanmean(normalised(problem, settings) ** 2))
+        return float(np.nanmean(heeded(problem, settings) ** 2))
     noise = noise_variances(problem, settings)
     replayed = np.nan
     if noise is not None:
@@ -167,6 +167,16 @@ def normalised(problem: Problem, settings: Any) -> Array:
     """The innovations, made independent and of unit variance. NaN for those that say nothing."""
     _, values, precisions = next(decorrelated(problem, [settings]))
     return np.where(precisions > 0, values * np.sqrt(precisions), np.nan)
+
+
+def heeded(problem: Problem, settings: Any) -> Array:
+    """The same, without the rows that the filter takes for outliers."""
+    scores = normalised(problem, settings)
+    with problem.plan.borrow() as engine:
+        screens = "outlier" in engine.outputs
+    if screens:
+        scores[problem.run(settings, ["outlier"])["outlier"] != 0] = np.nan
+    return scores
 
 
 def noise_variances(problem: Problem, settings: Any) -> Array | None:

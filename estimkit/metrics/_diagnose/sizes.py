@@ -48,7 +48,7 @@ def _common_drift(problem: Problem, sensors: list[Array]) -> float:
     """
     if len(sensors) < 2:
         return np.nan
-    scores, ratios = held_out.normalised(problem, problem.settings), []
+    scores, ratios = held_out.heeded(problem, problem.settings), []
     for sensor in sensors:
         squares = []
         for column in scores[:, sensor].T:
