@@ -97,6 +97,8 @@ class Run:
         """Why these rows cannot be smoothed, if they cannot."""
         if any(isinstance(peer, EnsemblePeer) for peer in self.tracks):
             return "filterpy has no ensemble smoother."
+        if self.peer.name == "IMMEstimator":
+            return "filterpy has no smoother for an IMM."
         try:
             with self.problem.plan.borrow() as engine:
                 engine.backward()

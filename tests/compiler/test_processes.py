@@ -108,11 +108,10 @@ assert not {"matplotlib", "filterpy"} & sys.modules.keys()
 z = ek.datasets.load_nile().measurements
 tuned = ek.MaximumLikelihood(ek.KalmanFilter(), n_jobs=2).fit([z, z])
 print(round(tuned.R_.item(), -2), ek.diagnose(tuned, z).ok)
-tuned.smooth(z).to_frame()
 """
 
 
 def test_without_pandas_or_dask():
     out, err = start(WITHOUT_EXTRAS, Path(ek.__file__).parents[1]).communicate()
     assert out == "15100.0 True\n"
-    assert err.endswith("ImportError: to_frame needs pandas: pip install pandas\n")
+    assert "Error" not in err

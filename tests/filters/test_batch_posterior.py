@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import integrate, linalg
 from support.dense import assert_close, batch_posterior, dense_system
 from support.gaussian_cases import (
     NONLINEAR_FILTERS,
@@ -52,8 +52,18 @@ def test_irregular_and_repeated_time_stamps(make, dt):
     gaps[0] = dt or 0.0
     A = s.F - np.eye(3)
     kf = make(ek.LinearModel(A, s.H, continuous=True, dt=dt), **s.noise)
-    lengths = gaps[:, None, None]
-    stepped = replace(s, F=linalg.expm(A * lengths), Q=s.Q * lengths / (dt or 1.0))
+
+    def carried(length):
+        return linalg.expm(A * length) @ s.Q @ linalg.expm(A * length).T
+
+    def noise(gap):
+        if dt is None:
+            return integrate.quad_vec(carried, 0, gap, epsabs=1e-14, epsrel=1e-14)[0]
+        count = max(round(gap / dt), 1)
+        return sum(carried(i * gap / count) for i in range(count)) * gap / count / dt
+
+    F = linalg.expm(A * gaps[:, None, None])
+    stepped = replace(s, F=F, Q=np.array([noise(gap) for gap in gaps]))
     assert_is_posterior(kf.smooth(s.Z, t=100 + gaps.cumsum()), posterior_of(stepped, s.Z))
 
 

@@ -170,7 +170,7 @@ def test_terms_by_channel_equal_the_built_in_likelihood_when_channels_are_missin
 
 def test_a_likelihood_that_cannot_be_compiled_runs_in_python():
     def from_scipy(residual):
-        return stats.norm.logpdf(residual)
+        return stats.gennorm.logpdf(residual, 2, scale=np.sqrt(2))
 
     noise, Z = {"Q": 1.0, "x0": [0], "P0": 1.0, "n_particles": 20, "random_state": 0}, [1.0, 2.0]
     with pytest.warns(ek.FallbackWarning, match="log_likelihood runs in Python"):

@@ -135,7 +135,7 @@ def test_observability_that_comes_with_time():
 
 
 def test_a_function_that_runs_in_python_is_a_note():
-    curve = interpolate.CubicSpline([-20, 0, 5, 20], [-30, 0, 4, 30])
+    curve = interpolate.KroghInterpolator([-20, 0, 5, 20], [-30, 0, 4, 30])
     report = ek.check_model(ek.Model(lambda x: x, lambda x: curve(x[0] + x[1]), ["<a>", "b"]))
     assert report.backend == "python"
     assert report.notes[0].startswith("h runs in Python")

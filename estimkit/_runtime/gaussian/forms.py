@@ -76,6 +76,7 @@ class Form:
             **{name: np.zeros(m) for name in ("floor", "inverse_pivots", "residual", "whitened")},
         )
         self.known = bind_rule(port, self.link, rule, None if shifted else source.get("chol_cov"))
+        self._n_points = 0 if rule is None else len(rule.unit)
         if repeats:
             self.known = repeated(self.known)
             if rule is None:
@@ -90,9 +91,8 @@ class Form:
     def products(self, conditioned: bool = False) -> float:
         """About how many multiplications it takes to spread, and then to condition."""
         (m, n), entries = self.known.shape, np.count_nonzero(self.known)
-        return entries * (n + m / 2) + conditioned * (
-            m**3 / 6 + (2 * m + 1.5 * n) * m * n + entries * n
-        )
+        spreading = entries * (n + m / 2) + self._n_points * (n + m) ** 2
+        return spreading + conditioned * (m**3 / 6 + (2 * m + 1.5 * n) * m * n + entries * n)
 
     def _spread(self, m: int, n: int) -> Routine:
         raise NotImplementedError
