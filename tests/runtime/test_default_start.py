@@ -121,3 +121,24 @@ def test_a_bend_that_a_parameter_of_zero_hides():
     z = ukf([1, 0.1, 1, 4], x0=[0, 0]).sample(2000, u=u, random_state=0)[1]
     tuned = ek.MaximumLikelihood(ukf([0.8, 0.07, 0.8, 0.0])).fit(z, u=u)
     assert abs(tuned.params_["k3"] - 4) < 3 * tuned.params_std_["k3"] < 1
+
+
+@pytest.mark.parametrize("options", [{}, {"lag": 2}, {"history": 3.0}])
+@pytest.mark.parametrize("case", ["wild", "fast", "tight"])
+def test_a_stream_mends_its_start_too(case, options):
+    noise = np.random.default_rng(0).normal(size=(60, 2))
+    estimator, Z = {
+        "wild": (
+            KF(ConstantVelocity(2), Q=0.1, R=1.0, outliers="gate"),
+            np.c_[np.where(K, 2.0 * K, -9999), 100 - K] + noise,
+        ),
+        "fast": (KF(ConstantVelocity(1), Q=0.0, R=0.01**2), 7e3 * K[:, None]),
+        "tight": (
+            UKF(CoordinatedTurn(), Q=[0.01, 0.01, 1e-5], R=1.0),
+            20 * np.c_[np.sin(0.6 * K), np.cos(0.6 * K)] + noise,
+        ),
+    }[case]
+    live, expected = estimator.stream(**options), estimator.filter(Z)
+    found = np.array([live.step(z) for z in Z])
+    late = 30 if case == "tight" else 4
+    assert_allclose((found - expected.mean)[late:] / expected.std[late:], 0, atol=0.5)

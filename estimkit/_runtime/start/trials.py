@@ -28,6 +28,13 @@ def head_length(n_states: int) -> int:
     return 3 * n_states + 12
 
 
+def live_head_length(plan: Any) -> int:
+    """For how many rows a stream's start is on trial."""
+    if not getattr(plan, "tries_starts", False) or plan.P0 is not None:
+        return 0
+    return 0 if plan.has_stacks or plan.spec.start else head_length(plan.spec.n_states)
+
+
 def best_start(starter: "Starter", wide: Settings, careful: Settings, finds_x0: bool) -> Settings:
     plan, problem = starter.plan, starter.problem
     is_linear, is_small = starter.lowered.is_linear(), starter.n <= _MOST_STATES

@@ -79,9 +79,9 @@ class Cursor:
     def _choose_path(self) -> None:
         """Called whenever the engine, or the step that it is loaded for, may have changed."""
 
-    def _begin(self, plan: Plan, head: Rows) -> None:
+    def _begin(self, plan: Plan, head: Rows, settings: Any = None) -> None:
         """Go to the state before the first row. `head` stands in for the first rows."""
-        self._settings = Problem(plan, head, live=True).settings
+        self._settings = settings or Problem(plan, head, live=True).settings
         self._shape, self._row, self._predicted = plan.shape, 0, False
         self.log_likelihood = 0.0
         self._history.clear()

@@ -1,7 +1,8 @@
 """A stream's recent rows, which it runs again when it learns something about their past.
 
 That is a late reading; the next reading of an input, which `hold` spreads back over a gap; or a
-sensor's first reading, from which the default start is found.
+sensor's first reading, from which the default start is found; or an early reading that is so far
+off that it puts the default start in doubt.
 """
 
 import bisect
@@ -15,10 +16,12 @@ from estimkit._data.merge import hold_inputs
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import INPUTS, T
+from estimkit._runtime.problem import Problem
 from estimkit.filters._stream.cursor import Cursor, Mark
 
 _MOST_ROWS = 100_000  # however little time they span
 _FIRST_ROWS = 1000  # in which a sensor's first reading still moves the start
+_SURPRISE = 16.0  # the NIS for each channel at which the default start is tried again
 _OF_UPDATE = ("innovation", "measurement_cov", "outlier")
 _TIME = operator.attrgetter("time")
 
@@ -60,7 +63,10 @@ class History:
     first_seen : the time of each channel's first reading, while the start may yet move.
     open : the row that the last prediction made, if no update has followed it.
     shown : the outputs of the last update, if later rows have been run since.
+    on_trial : how many more rows may put the default start in doubt.
     """
+
+    on_trial = 0
 
     def __init__(self, span: float | None, hold: str | None, n_channels: int | None) -> None:
         """`n_channels` is None if the start does not come from the data."""
@@ -77,10 +83,10 @@ class History:
 
     @property
     def is_spent(self) -> bool:
-        return self.span is None and self.first_seen is None
+        return self.span is None and self.first_seen is None and not self.on_trial
 
     def forget(self) -> None:
-        self.rows, self.open, self.first_seen = [], None, None
+        self.rows, self.open, self.first_seen, self.on_trial = [], None, None, 0
 
     def add(
         self, cursor: Cursor, u: Any, dt: float | None, t: float | None, reading: Reading | None
@@ -121,6 +127,16 @@ class History:
             self.rows[at] = self.rows[at]._replace(reading=reading)
             self._note(self.rows[at])
 
+    def try_start(self, cursor: Cursor) -> None:
+        """After an update: if it was a surprise, start as a batch of the rows so far would."""
+        outputs, self.on_trial = cursor._connected.outputs, self.on_trial - 1
+        is_outlier = "outlier" in outputs and outputs["outlier"]
+        if len(self.rows) < 2 or not (is_outlier or outputs["nis"] > _SURPRISE * len(cursor._z)):
+            return
+        old, new = cursor._settings, Problem(cursor._plan, _head(self.rows, cursor)).settings
+        if not (np.array_equal(new.x0, old.x0) and np.array_equal(new.P0, old.P0)):
+            self._run(cursor, len(self.rows) - 1, self.rows[-1:], new)
+
     def _fill_in(self, cursor: Cursor, at: int, reading: Reading) -> None:
         self._run(cursor, at, [self.rows[at]._replace(reading=reading), *self.rows[at + 1 :]])
 
@@ -153,16 +169,19 @@ class History:
             if self.span is None and np.isfinite(seen).all():
                 self.first_seen = None
 
-    def _run(self, cursor: Cursor, at: int, tail: list[Row]) -> None:
-        """Put `tail` in place of the rows from `at` on. The first of them is the news."""
+    def _run(self, cursor: Cursor, at: int, tail: list[Row], start: Any = None) -> None:
+        """Put `tail` in place of the rows from `at` on. The first of them is the news.
+
+        With `start`, all the rows run again from those settings.
+        """
         rows, news = self.rows, tail[0]
-        restarts = self._moves_start(news.time, news.reading)
+        restarts = start is not None or self._moves_start(news.time, news.reading)
         first = 0 if restarts else self._first_affected(at)
         rollback, shown = cursor._mark() if self.span is not None or restarts else None, {}
         try:
             tail = self._with_inputs(cursor, first, rows[first:at] + tail, rollback)
             if restarts:
-                cursor._begin(cursor._plan, _head(tail, cursor))
+                cursor._begin(cursor._plan, _head(tail, cursor), start)
             else:
                 while first < at and np.array_equal(tail[0].u, rows[first].u):  # type: ignore[arg-type]
                     first, tail = first + 1, tail[1:]
@@ -213,8 +232,10 @@ class History:
 
     def _trim(self, present: float) -> None:
         rows, seen = self.rows, self.first_seen
-        if seen is not None and np.isinf(seen).any() and len(rows) < _FIRST_ROWS:
+        awaits_channel = seen is not None and np.isinf(seen).any()
+        if (self.on_trial or awaits_channel) and len(rows) < _FIRST_ROWS:
             return
+        self.on_trial = 0
         if self.span is None:
             self.first_seen = None
             return

@@ -14,6 +14,7 @@ from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, T
 from estimkit._runtime.engine import Engine
+from estimkit._runtime.start.trials import live_head_length
 from estimkit.filters._stream.cursor import CAREFUL_ROWS, Cursor
 from estimkit.filters._stream.history import History, Reading, is_same_time
 from estimkit.filters._stream.lag import remember, smooth_back
@@ -270,6 +271,8 @@ class Stream(Cursor):
             if u is None and self._n_inputs and (t is not None or not moves):
                 u = np.full(self._n_inputs, np.nan)
             self._new_row(u, dt if moves or t is not None else 0.0, t, Reading(z, None, R))
+        if recent and recent.on_trial and not self._predicted:
+            recent.try_start(self)
         if recent and recent.is_spent:
             self._recent = None
         if recent or self._row <= CAREFUL_ROWS:
@@ -358,10 +361,12 @@ class Stream(Cursor):
         head = (np.tile(z, (2, 1)), np.tile(np.nan_to_num(u), (2, 1)))
         self._begin(plan, Rows.of(*head, times if shape.stamped else None))
         may_move = from_data and not anyway and (self._span is not None or np.isnan(z).any())
-        if self._span is not None or may_move:
+        on_trial = 0 if self._resume or anyway else live_head_length(plan)
+        if self._span is not None or may_move or on_trial:
             self._recent = History(
                 self._span, self._estimator._hold(), len(z) if may_move else None
             )
+            self._recent.on_trial = on_trial
         waiting, self._waiting = self._waiting, []
         for row in waiting:
             self._new_row(*row, None)
