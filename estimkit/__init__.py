@@ -5,7 +5,7 @@ import sys
 from estimkit import _old_names, datasets, metrics, models, plotting
 from estimkit._data.errors import FallbackWarning, FilterError
 from estimkit._data.files.log import read_log
-from estimkit._data.merge import merge_logs
+from estimkit._data.reading.merge import merge_logs
 from estimkit.baseline import FilterPyBaseline, cross_check, from_filterpy
 from estimkit.export import Export, export_c
 from estimkit.filters import (

@@ -11,7 +11,7 @@ from estimkit._data.calendar import Unit, as_index, gaps_within, usual_unit, zon
 from estimkit._data.files.cells import is_time_name
 from estimkit._data.files.columns import find_column
 from estimkit._data.files.log import read_log
-from estimkit._data.table import column_values
+from estimkit._data.reading.table import column_values
 from estimkit._data.types import Array
 
 FEWEST = 5  # readings, to learn from

@@ -14,7 +14,7 @@ import pandas as pd
 
 from estimkit._cli.log import Log
 from estimkit._data.calendar import wall_clock, zone_of
-from estimkit._data.table import column_values
+from estimkit._data.reading.table import column_values
 from estimkit._data.types import Array
 from estimkit.filters._results.estimates import half_width
 from estimkit.metrics._diagnose.text import printable

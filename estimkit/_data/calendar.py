@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import check_number
-from estimkit._data.table import column_values, library_of
+from estimkit._data.reading.table import column_values, library_of
 from estimkit._data.types import Array
 
 Step = Any  # a number, a duration, or a step of the calendar

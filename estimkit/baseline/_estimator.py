@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, cl
 from sklearn.utils import get_tags
 
 from estimkit._data.checks import check_count
-from estimkit._data.truth import read_truth
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.baseline._choose import make_peer
 from estimkit.baseline._run import Run

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimkit._data.checks import check_count
 from estimkit._data.covariance import dense
-from estimkit._data.truth import read_truth
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Problem
 from estimkit.metrics._runs import mean_by_step, problem_of, record, step_numbers

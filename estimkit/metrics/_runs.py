@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.rows import Rows
-from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._base.access import Access, is_estimator, working_filter

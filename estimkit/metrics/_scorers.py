@@ -7,7 +7,7 @@ import numpy as np
 from estimkit._data.checks import check_count
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.ahead import run_ahead, settled_rows
+from estimkit._runtime.derived.ahead import run_ahead, settled_rows
 from estimkit.filters._base.ahead import free_run
 from estimkit.metrics._accuracy import itae, itse
 from estimkit.metrics._consistency import Distances, innovation_distances, state_distances

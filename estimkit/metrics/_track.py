@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimkit._data.types import Array
+from estimkit._runtime.derived.probe import evaluate_at
 from estimkit._runtime.model_plan import ModelPlan
-from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.metrics._runs import step_lengths

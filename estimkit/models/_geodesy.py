@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.table import as_array, as_numbers
+from estimkit._data.reading.table import as_array, as_numbers
 from estimkit._data.types import Array
 
 _A = 6378137.0  # the equatorial radius, in metres

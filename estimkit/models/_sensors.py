@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from estimkit._compiler.trace.graph import apply
 from estimkit._data.checks import as_finite, check_choice, check_flag, check_number
-from estimkit._data.table import Table
+from estimkit._data.reading.table import Table
 from estimkit._data.types import Array
 from estimkit.models._component import Component
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from estimkit._data.checks import check_count, check_flag
-from estimkit._data.truth import read_truth
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.filters._results.estimates import Estimates, half_width
 from estimkit.metrics._runs import final_filter

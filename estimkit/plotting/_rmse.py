@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from estimkit._data.truth import read_truth
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.metrics import cramer_rao_bound, rmse_over_time
 from estimkit.metrics._runs import mean_by_step, problem_of

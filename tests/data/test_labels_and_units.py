@@ -13,7 +13,7 @@ import pytest
 from support.dense import assert_close
 
 import estimkit as ek
-from estimkit._data.read import read_row
+from estimkit._data.reading.read import read_row
 from estimkit.models import ConstantVelocity, RandomWalk
 
 KF = ek.KalmanFilter

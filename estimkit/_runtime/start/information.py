@@ -43,7 +43,7 @@ def room_for_collinearity(starter: "Starter", settings: Settings) -> Array:
 
 def _sensor_rows(starter: "Starter") -> Array | None:
     """H at each row, or at as many as is quick; None if it never changes."""
-    from estimkit._runtime.probe import evaluate_at  # which needs the plans that need this
+    from estimkit._runtime.derived.probe import evaluate_at  # which needs the plans that need this
 
     lowered, rows = starter.lowered, starter.rows
     if "H" in lowered.stacks:

@@ -8,10 +8,10 @@ import numpy as np
 
 from estimkit._data.checks import check_count
 from estimkit._data.limits import require_room
-from estimkit._data.read import Seen, read_rows
+from estimkit._data.reading.read import Seen, read_rows
+from estimkit._data.reading.times import stamps_of_index
 from estimkit._data.rows import Rows
-from estimkit._data.times import stamps_of_index
-from estimkit._runtime.ahead import likeliest_start, run_ahead, run_free
+from estimkit._runtime.derived.ahead import likeliest_start, run_ahead, run_free
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.problem import Problem
 from estimkit.filters._results.estimates import Sample

@@ -14,10 +14,10 @@ from estimkit._data.calendar import SECOND, Unit
 from estimkit._data.checks import check_choice, check_count, listing
 from estimkit._data.parallel import workers
 from estimkit._data.pickling import PicklesFunctions
-from estimkit._data.read import Roles, Seen, read_rows
+from estimkit._data.reading.read import Roles, Seen, read_rows
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.reprs import Readable
 from estimkit._data.rows import Rows
-from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.engine import Plan, shape_of
 from estimkit._runtime.problem import Pass, Problem

@@ -9,8 +9,8 @@ import numpy as np
 from estimkit._data.calendar import SECOND, Unit, gaps_within
 from estimkit._data.checks import listing
 from estimkit._data.errors import callers_level
-from estimkit._data.labelled import reorder
 from estimkit._data.limits import require_room
+from estimkit._data.reading.labelled import reorder
 from estimkit._data.rows import Rows
 from estimkit._runtime.problem import Problem
 from estimkit.models._base import Shape

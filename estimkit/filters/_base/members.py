@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import check_choice
-from estimkit._data.read import Roles
+from estimkit._data.reading.read import Roles
 from estimkit.filters._base.estimator import StateEstimator
 
 

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from estimkit._data.checks import check_count
 from estimkit._data.covariance import ScaledFunction
 from estimkit._data.limits import require_room
-from estimkit._data.read import Roles, Seen, read_rows
+from estimkit._data.reading.read import Roles, Seen, read_rows
 from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
 from estimkit._data.types import Column
-from estimkit._runtime.calibration import estimated_errors
+from estimkit._runtime.derived.calibration import estimated_errors
+from estimkit._runtime.derived.simulate import simulate_rows
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.problem import Pass, Problem
-from estimkit._runtime.simulate import simulate_rows
 from estimkit.filters._base.estimator import StateEstimator
 from estimkit.filters._results.estimates import Sample
 from estimkit.models._base import BaseModel

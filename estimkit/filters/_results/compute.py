@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from estimkit._data.limits import require_room
 from estimkit._data.types import Array
+from estimkit._runtime.derived.posterior import Posterior
 from estimkit._runtime.gaussian.shared_gain import filter_with_shared_gain
-from estimkit._runtime.posterior import Posterior
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._results.estimates import Estimates
 

@@ -12,7 +12,7 @@ from estimkit._data.rows import Rows
 from estimkit._data.seeds import as_generator
 from estimkit._data.space import Space
 from estimkit._data.types import Array
-from estimkit._runtime.posterior import Posterior
+from estimkit._runtime.derived.posterior import Posterior
 
 # Each public name, and the engine output behind it.
 _FILTERED = {

@@ -10,7 +10,7 @@ from estimkit._data.limits import require_room
 from estimkit._data.rows import Rows
 from estimkit._data.space import Space
 from estimkit._data.types import Array
-from estimkit._runtime.forecast import extend
+from estimkit._runtime.derived.forecast import extend
 from estimkit._runtime.problem import Problem
 from estimkit.filters._results.estimates import half_width
 

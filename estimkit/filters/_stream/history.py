@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimkit._data.merge import hold_inputs
+from estimkit._data.reading.merge import hold_inputs
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import INPUTS, T

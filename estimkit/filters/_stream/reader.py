@@ -11,11 +11,11 @@ import numpy as np
 from estimkit._data.calendar import SECOND, Unit, is_duration, read_step, zone_of
 from estimkit._data.checks import check_number, listing
 from estimkit._data.errors import callers_level
-from estimkit._data.labelled import labels_of, reorder
-from estimkit._data.read import read_row
+from estimkit._data.reading.labelled import labels_of, reorder
+from estimkit._data.reading.read import read_row
+from estimkit._data.reading.table import library_of
+from estimkit._data.reading.times import as_stamps
 from estimkit._data.space import Space
-from estimkit._data.table import library_of
-from estimkit._data.times import as_stamps
 from estimkit._data.types import Array
 from estimkit.models._base import PlacedSensor, Shape
 from estimkit.models._lowering.sensors import columns_of

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimkit._data.checks import as_finite
 from estimkit._data.covariance import as_covariance_array
-from estimkit._data.labelled import by_name, labels_of
+from estimkit._data.reading.labelled import by_name, labels_of
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.sweep import DT, T

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.checks import check_number
+from estimkit._data.reading.truth import Truth, read_truth
 from estimkit._data.rows import Rows
-from estimkit._data.truth import Truth, read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Pass, Problem
 from estimkit.filters._base.access import Access

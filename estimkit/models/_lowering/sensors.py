@@ -11,7 +11,7 @@ from estimkit._compiler.snapshot import leaving_no_mark
 from estimkit._compiler.trace.arrays import TracedArray
 from estimkit._data.checks import as_finite, listing
 from estimkit._data.covariance import as_covariance_array
-from estimkit._data.labelled import reorder
+from estimkit._data.reading.labelled import reorder
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit.models._base import ModelSpec, PlacedSensor, Shape

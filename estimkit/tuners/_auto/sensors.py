@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimkit._data.types import Array
-from estimkit._runtime.probe import evaluate_at
+from estimkit._runtime.derived.probe import evaluate_at
 from estimkit.metrics._diagnose import held_out
 from estimkit.tuners._auto.fits import Fit, noise_groups
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimkit._data.rows import Rows
 from estimkit._kernels.stacks import decorrelate
-from estimkit._runtime.ahead import run_ahead, settled_rows
+from estimkit._runtime.derived.ahead import run_ahead, settled_rows
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Settings

@@ -6,9 +6,9 @@ import numpy as np
 
 from estimkit._data.covariance import dense
 from estimkit._data.types import Array
+from estimkit._runtime.derived.probe import evaluate_at
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.model.gaps import step_counts
-from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.wiring import Settings
 
 

@@ -14,7 +14,7 @@ from estimkit._data.parallel import map_jobs, workers
 from estimkit._data.prior import spelled, words_in
 from estimkit._data.rows import Rows
 from estimkit._data.types import Array
-from estimkit._runtime.calibration import error_ends, estimated_errors
+from estimkit._runtime.derived.calibration import error_ends, estimated_errors
 from estimkit._runtime.engine import shape_of
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Problem

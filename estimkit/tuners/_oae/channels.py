@@ -7,9 +7,9 @@ from scipy import special
 
 from estimkit._data.checks import listing
 from estimkit._data.covariance import as_covariance_array
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.rows import Rows
 from estimkit._data.space import Space
-from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit._runtime.problem import Problem
 from estimkit._runtime.start.scales import channel_roughness

@@ -7,8 +7,8 @@ import numpy as np
 from estimkit._data.covariance import dense
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian.adjoint import Adjoint, run_backward
+from estimkit._runtime.derived.probe import evaluate_at
 from estimkit._runtime.gaussian.plan import GaussianPlan, GaussianProblem
-from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.problem import Pass, Problem
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning import statistics

@@ -11,8 +11,8 @@ from sklearn import metrics
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit, check_cv
 
+from estimkit._data.reading.truth import read_truth
 from estimkit._data.rows import Rows
-from estimkit._data.truth import read_truth
 from estimkit._data.types import Array
 from estimkit.filters._base.access import Access
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
+from estimkit._runtime.derived.simulate import simulate_rows
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.problem import Problem
-from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import Settings
 from estimkit.metrics._runs import step_lengths, step_numbers
 from estimkit.metrics._track import linearize_at

@@ -8,10 +8,10 @@ import numpy as np
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate
+from estimkit._runtime.derived.probe import evaluate_at
+from estimkit._runtime.derived.simulate import simulate_rows
 from estimkit._runtime.gaussian.plan import GaussianProblem
-from estimkit._runtime.probe import evaluate_at
 from estimkit._runtime.problem import Pass
-from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import Settings
 from estimkit.tuners._learning import statistics
 from estimkit.tuners._learning.shares import first_noise

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.types import Array
+from estimkit._runtime.derived.simulate import simulate_rows
 from estimkit._runtime.engine import Engine
 from estimkit._runtime.problem import Pass, Problem
-from estimkit._runtime.simulate import simulate_rows
 from estimkit._runtime.wiring import RowValues, Settings
 
 

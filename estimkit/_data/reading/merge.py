@@ -8,10 +8,10 @@ import numpy as np
 
 from estimkit._data.calendar import as_index, is_duration, read_step, zone_of
 from estimkit._data.checks import check_number, listing
-from estimkit._data.labelled import from_xarray
+from estimkit._data.reading.labelled import from_xarray
+from estimkit._data.reading.table import Table, library_of
+from estimkit._data.reading.times import as_stamps, stamps_of_index
 from estimkit._data.rows import Rows
-from estimkit._data.table import Table, library_of
-from estimkit._data.times import as_stamps, stamps_of_index
 from estimkit._data.types import Array
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estimkit._data.table import as_numbers, column_values, is_missing, refuse_text
+from estimkit._data.reading.table import as_numbers, column_values, is_missing, refuse_text
 from estimkit._data.types import Array
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"

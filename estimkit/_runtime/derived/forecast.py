@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.calendar import usual_unit
-from estimkit._data.read import check_values, read_alongside, read_inputs, stamps_of_table
+from estimkit._data.reading.read import check_values, read_alongside, read_inputs, stamps_of_table
+from estimkit._data.reading.table import column_values, library_of
 from estimkit._data.rows import Rows
-from estimkit._data.table import column_values, library_of
 from estimkit._data.types import Array
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimkit._data.checks import listing
-from estimkit._data.read import read_alongside
+from estimkit._data.reading.read import read_alongside
+from estimkit._data.reading.table import Table
 from estimkit._data.rows import Rows
 from estimkit._data.space import Space
-from estimkit._data.table import Table
 from estimkit._data.types import Array
 
 

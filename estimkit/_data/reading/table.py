@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from estimkit._data.checks import listing
-from estimkit._data.labelled import from_xarray
+from estimkit._data.reading.labelled import from_xarray
 from estimkit._data.types import Array, Column
 
 

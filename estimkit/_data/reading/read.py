@@ -7,12 +7,12 @@ import numpy as np
 
 from estimkit._data.calendar import SECOND, Unit, usual_unit, zone_of
 from estimkit._data.checks import listing
-from estimkit._data.labelled import by_name, from_xarray
-from estimkit._data.merge import hold_inputs
 from estimkit._data.parallel import is_fleet
+from estimkit._data.reading.labelled import by_name, from_xarray
+from estimkit._data.reading.merge import hold_inputs
+from estimkit._data.reading.table import Table, as_array, is_missing, library_of
+from estimkit._data.reading.times import as_stamps, stamps_of_index
 from estimkit._data.rows import Rows
-from estimkit._data.table import Table, as_array, is_missing, library_of
-from estimkit._data.times import as_stamps, stamps_of_index
 from estimkit._data.types import Array, Column
 
 _BLOCK = 1 << 14  # rows checked at once, so that checking needs no memory in proportion to X

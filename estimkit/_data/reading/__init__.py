@@ -1,0 +1,1 @@
+"""From what users pass, in any container, to rows and truths."""
