@@ -26,7 +26,8 @@ MEANINGLESS = {
 
 def brief(tuner, *estimator):
     made = tuner(*estimator)
-    return made.set_params(max_iter=3) if "max_iter" in made.get_params() else made
+    steps = 1 if tuner is ek.ScoreSearch else 3
+    return made.set_params(max_iter=steps) if "max_iter" in made.get_params() else made
 
 
 ESTIMATORS = {

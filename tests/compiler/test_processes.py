@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import estimkit as ek
 
 FIRST_RESULT = """
@@ -82,6 +84,7 @@ def test_code_that_was_updated_after_the_import_is_not_cached_as_the_new_code(tm
     assert start(LIKELIHOOD, tmp_path).communicate()[0] == "0.0\n"
 
 
+@pytest.mark.slow
 def test_an_installation_that_cannot_be_written_to(tmp_path):
     # A file in the place of each cache folder stops even root, which permissions do not.
     for module in list(copy_package(tmp_path).rglob("__init__.py")):

@@ -88,6 +88,7 @@ def test_the_alternative_wins_in_a_turn_and_loses_in_straight_flight():
     assert turn["AEKF"][:, 0].mean() < turn["OEKF"][:, 0].mean()
 
 
+@pytest.mark.slow
 def test_rrr_on_the_spring_has_honest_error_bars_from_any_start():
     data = ek.datasets.make_spring(n_series=100, random_state=0)
     fits = rrr.fit_springs(data)

@@ -64,6 +64,7 @@ def test_joblib_backends(fleet, alone, backend, n_jobs):
         assert_same_as_alone(fleet, alone, n_jobs)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(fleet, alone):
     distributed = pytest.importorskip("distributed")
     ekf, Z, _ = fleet

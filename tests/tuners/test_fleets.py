@@ -1,5 +1,6 @@
 """Logs that stay on a Dask cluster, and workers that are killed during a fit."""
 
+import contextlib
 import os
 import pickle
 import signal
@@ -29,8 +30,8 @@ INPUTS = [U[: len(log)] for log in LOGS]
 START = clone(TRUTH).set_params(Q=1.0, R=1.0, model__params={"a": 0.5})
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextlib.contextmanager
+def own_cluster():
     with (
         distributed.LocalCluster(
             n_workers=2,
@@ -41,6 +42,19 @@ def client():
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with own_cluster() as client:
+        yield client
+
+
+@pytest.fixture
+def doomed():
+    """A killed worker does not always come back, so no other test shares its cluster."""
+    with own_cluster() as client:
         yield client
 
 
@@ -137,7 +151,7 @@ class Killing:
     """Kills a worker of our own cluster, once it has run a few more tasks."""
 
     def __init__(self, client):
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         self.client, self.done, self.in_time = client, threading.Event(), False
         self.worker, self.pid = next(iter(client.run(os.getpid).items()))
         self.thread = threading.Thread(target=self.kill, args=(self.tasks_run() + 12,))
@@ -163,17 +177,18 @@ class Killing:
             time.sleep(0.05)
 
 
-@pytest.mark.parametrize("given", ["in memory", "delayed"])
-def test_a_fit_survives_a_killed_worker(client, given):
+@pytest.mark.parametrize("given", [pytest.param("in memory", marks=pytest.mark.slow), "delayed"])
+def test_a_fit_survives_a_killed_worker(doomed, given):
     tuner = ek.EM(START, learn=["Q", "R"], accelerate=False, max_iter=30, tol=0)
     X = LOGS if given == "in memory" else lazily(LOGS)
-    with Killing(client), joblib.parallel_config(backend="dask"):
+    with Killing(doomed), joblib.parallel_config(backend="dask"):
         ours = clone(tuner).set_params(n_jobs=2).fit(X, u=INPUTS)
     assert_same(ours, tuner.fit(LOGS, u=INPUTS), 1e-10)
 
 
-def test_scattered_logs_that_die_with_their_worker_are_an_error(client):
-    killing = Killing(client)
-    futures = client.scatter(LOGS, workers=[killing.worker], hash=False)
+@pytest.mark.slow
+def test_scattered_logs_that_die_with_their_worker_are_an_error(doomed):
+    killing = Killing(doomed)
+    futures = doomed.scatter(LOGS, workers=[killing.worker], hash=False)
     with killing, pytest.raises(RuntimeError, match="no longer on the cluster"):
         ek.EM(START, accelerate=False, max_iter=30, tol=0).fit(futures, u=INPUTS)

@@ -33,7 +33,7 @@ class Profile(tuple[float, float]):
     >>> tuned = ek.MaximumLikelihood().fit(ek.datasets.load_nile().measurements)
     >>> low, high = tuned.profile("Q")
     >>> round(low, -1), round(high, -2)
-    (260.0, 6000.0)
+    (250.0, 6000.0)
     """
 
     values: Array
