@@ -220,8 +220,6 @@ class GaussianEngine(Engine):
         return tables
 
     def suit(self, problem: Any, settings: Settings, keep: Collection[str]) -> None:
-        if problem.rows.n_rows < _MANY_ROWS:  # too few to fuse, or to repay a choice
-            return
         s, (m, n) = self.gaussian, self.measurement.known.shape
         cost, noise = self.measurement.products(conditioned=True), self.wiring.noise
         s.stands_still &= problem.rows.t is not None  # or else no step is of length zero
@@ -229,7 +227,7 @@ class GaussianEngine(Engine):
             s.moved, self.constant_outputs = 1, ("moved",)
         noise.step_Q[...] = 0.0  # it is out of date
         self.sparse_buffers = (noise.Q, noise.step_Q, noise.R)
-        if s.invariant or self.may_take_entries:
+        if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):
             seen = entries.share_seen(problem.rows.z)
             s.invariant &= seen > 0.97  # or else it would never settle
             is_cheaper = not s.invariant and entries.products(n, seen * m) < 0.7 * cost
