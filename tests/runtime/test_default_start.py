@@ -142,3 +142,15 @@ def test_a_stream_mends_its_start_too(case, options):
     found = np.array([live.step(z) for z in Z])
     late = 30 if case == "tight" else 4
     assert_allclose((found - expected.mean)[late:] / expected.std[late:], 0, atol=0.5)
+
+
+@pytest.mark.parametrize("outliers", ["gate", "downweight"])
+@pytest.mark.parametrize("row", [0, 1, 2, 3, 8])
+@pytest.mark.parametrize("value", [300, 5e4, 1e9])
+def test_a_wild_row_does_not_widen_the_start_that_rejects_it(outliers, row, value):
+    rng = np.random.default_rng(1)
+    t = np.cumsum(rng.uniform(0.3, 2, 20))
+    z = 3 * t + rng.normal(size=20)
+    z[row], z[10:14] = value, np.nan
+    found = KF(ConstantVelocity(1), Q=0.01, R=1.0, outliers=outliers).filter(z, t=t)
+    assert np.flatnonzero(found.outlier).tolist() == [row]

@@ -52,6 +52,9 @@ def best_start(starter: "Starter", wide: Settings, careful: Settings, finds_x0: 
             settings, mended = _without_wild_rows(starter, head, settings)
         if is_linear and is_small:
             room = np.where(mended, 1.0, room_for_evidence(head, settings, starter.n))
+            if plan.options.outliers and (room > 1).any():  # the evidence may be a wild row
+                wider = _widened(starter, settings, room[:, None])
+                room[head.count_outliers(wider) > head.count_outliers(settings)] = 1.0
             settings = _widened(starter, settings, room[:, None])
     return settings
 
@@ -94,6 +97,9 @@ class Head:
     def run(self, settings: Settings, *keep: str, z: Array | None = None) -> Pass:
         rows = self.rows if z is None else self.rows.with_measurements(z)
         return _Trial(self.plan, rows).run(settings, keep)
+
+    def count_outliers(self, settings: Settings) -> Array:
+        return self.by_series(self.run(settings, "outlier")["outlier"]).sum(axis=1)
 
     def by_series(self, values: Array) -> Array:
         """(n_series, head's length, ...), with zeros past the end of a short series."""
@@ -140,7 +146,7 @@ def _without_wild_rows(
 ) -> tuple[Settings, Array]:
     """A wide prior cannot doubt the first rows, so a wild one makes the next look like outliers."""
     rows, n_series = head.rows, head.rows.n_series
-    flagged = head.by_series(head.run(settings, "outlier")["outlier"]).sum(axis=1)
+    flagged = head.count_outliers(settings)
     mended = np.zeros(n_series, dtype=bool)
     if flagged.max() < 2:
         return settings, mended
