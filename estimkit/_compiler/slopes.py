@@ -39,9 +39,16 @@ def with_jacobian(
     graph, sizes = Graph(), dict(program.inputs)
     inputs = {k: [graph.add("load", k, i) for i in range(size)] for k, size in sizes.items()}
     n, outputs = sizes["x"], program.output("out")
-    seeds = {("x", j): {j: 1.0} for j in range(n)}
-    values, tangents = derivatives.forward(graph, program, inputs, seeds, outputs)
-    J = plain([[tangents[p].get(j, 0.0) for j in range(n)] for p in outputs])
+    columns = derivatives.reach(program, {("x", j): 1 << j for j in range(n)}, by_slope=True)
+    if derivatives.is_cheaper_backward(program, columns, outputs):
+        values = derivatives.forward(graph, program, inputs, {}, outputs)[0]
+        slopes = derivatives.backward(program, values, columns, outputs)
+        entries = [[slopes.get(("x", j), {}).get(i, 0.0) for j in range(n)] for i in range(len(outputs))]
+    else:
+        seeds = {("x", j): {j: 1.0} for j in range(n)}
+        values, tangents = derivatives.forward(graph, program, inputs, seeds, outputs)
+        entries = [[tangents[p].get(j, 0.0) for j in range(n)] for p in outputs]
+    J = plain(entries)
     given = [positions for name, positions in program.outputs if name != "out"]
 
     graph.limit = math.inf
@@ -49,8 +56,8 @@ def with_jacobian(
     open_to_mend = mender.reads(outputs)
     for i, row in enumerate(given):
         J[i, : len(row)], open_to_mend[i, : len(row)] = [values[p] for p in row], False
-    flat = [not tangents[p] for p in outputs]
-    mender.span_narrow_cases(J, open_to_mend, tangents, stepped)
+    flat = [not columns[p] for p in outputs]
+    mender.span_narrow_cases(J, open_to_mend, columns, stepped)
     if measured:
         mender.span_uncertainty(J, open_to_mend & np.array(flat)[:, None])
     return Program.of(graph, {**sizes, "P": n * n}, {"out": mender.value, "J": J.flat})
@@ -106,15 +113,18 @@ class _Mender:
             J[rows, j] = np.where((known == 0) & np.isfinite(slope), slope, known)
 
     def span_narrow_cases(
-        self, J: Array, entries: Array, tangents: list[Any], stepped: Collection[int]
+        self, J: Array, entries: Array, moving: list[Any], stepped: Collection[int]
     ) -> None:
-        """One loop over the columns, which runs only while x is in such a case."""
+        """One loop over the columns, which runs only while x is in such a case.
+
+        For each node, `moving` has a bit for each entry of x in which it has a slope.
+        """
         program, outputs = self.program, self.program.output("out")
         wanted: dict[int, Any] = dict.fromkeys(stepped, 1.0)
         guards = {}
-        for position, tested, inside in self._narrow_cases(tangents):
+        for position, tested, inside in self._narrow_cases(moving):
             guards[position] = 1
-            for j in tangents[tested]:
+            for j in (j for j in range(len(self.x)) if moving[tested] >> j & 1):
                 wanted[j] = apply("or", wanted.get(j, 0.0), inside)
         guarded = derivatives.reach(program, {}, guards) if wanted else []
         rows = np.flatnonzero([bool(wanted and (stepped or guarded[p])) for p in outputs])
@@ -155,7 +165,7 @@ class _Mender:
         where = np.ix_(rows, np.array(columns))
         J[where] = np.where(entries[where], plain(mended).reshape(block.shape), block)
 
-    def _narrow_cases(self, tangents: list[Any]) -> list[tuple[int, int, Any]]:
+    def _narrow_cases(self, moving: list[Any]) -> list[tuple[int, int, Any]]:
         """(a comparison, its side that moves with x, whether x is within the narrow case)."""
         nodes, cases = self.program.nodes, []
         for position in needed(nodes, self.program.output("out")):
@@ -164,11 +174,11 @@ class _Mender:
                 continue
             for tested, other in (sides, sides[::-1]):
                 value, bound = self.values[tested], self.values[other]
-                if not tangents[tested]:
+                if not moving[tested]:
                     continue
                 if name in ("eq", "ne"):
                     cases.append((position, tested, value == bound))
-                elif not tangents[other] and (type(bound) is Scalar or abs(bound) <= _NARROW):
+                elif not moving[other] and (type(bound) is Scalar or abs(bound) <= _NARROW):
                     inside = (abs(value) <= abs(bound)) & (abs(bound) <= _NARROW)
                     if self._is_magnitude(tested):
                         cases.append((position, tested, inside))

@@ -1,14 +1,13 @@
 """Small in-place matrix helpers. Each runs compiled, and in Python on recording scalars."""
 
-import functools
+from estimkit._compiler.fuse import primitives
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
 from estimkit._compiler.native.products import gemm
 from estimkit._compiler.native.rows import add_scaled, are_plain, copy_start
-from estimkit._compiler.native.stage import OPTIONS, kernel
+from estimkit._compiler.native.stage import compiled_as, kernel
 from estimkit._compiler.trace import graph
 from estimkit._data.types import Array
 
@@ -41,18 +40,6 @@ def add_symmetric(out: Array, A: Array, B: Array, weight: float) -> None:
     """out += weight A B, where the sum is symmetric: its lower triangle is mirrored."""
     add_product(out, A, B, weight)
     mirror(out)
-
-
-overload(select, jit_options=OPTIONS)(
-    lambda condition, a, b: lambda condition, a, b: a if condition else b
-)
-overload(is_zero, jit_options=OPTIONS)(lambda value: lambda value: value == 0)
-overload(multiply, jit_options=OPTIONS)(
-    lambda out, A, B: lambda out, A, B: gemm(out, A, B, 1.0, 0.0, False)
-)
-overload(add_product, jit_options=OPTIONS)(
-    lambda out, A, B, weight: lambda out, A, B, weight: gemm(out, A, B, weight, 1.0, False)
-)
 
 
 def copy_vector(out: Array, a: Array) -> None:
@@ -93,14 +80,41 @@ def _add_lower(out: Array, A: Array, B: Array, weight: float) -> None:
     mirror(out)
 
 
-# Compiled, each has a faster form for contiguous arrays.
-_compiled_as = functools.partial(overload, jit_options=OPTIONS, strict=False)
-_compiled_as(copy_vector)(lambda out, a: _copy_start if are_plain(out, a) else copy_vector)
-_compiled_as(copy)(lambda out, A: _copy_rows if are_plain(out, A) else copy)
-_compiled_as(add_multiple)(
-    lambda out, a, weight: _add_scaled if are_plain(out, a) else add_multiple
-)
-_compiled_as(add_symmetric)(lambda out, A, B, weight: _add_lower)
+def _multiply(out: Array, A: Array, B: Array) -> None:
+    gemm(out, A, B, 1.0, 0.0, False)
+
+
+def _add_product(out: Array, A: Array, B: Array, weight: float) -> None:
+    gemm(out, A, B, weight, 1.0, False)
+
+
+def _select(condition: Any, a: Any, b: Any) -> Any:
+    return a if condition else b
+
+
+def _is_zero(value: Any) -> bool:
+    return value == 0
+
+
+def _compiled_as(function: Any, body: Any, if_plain: Any = None) -> None:
+    """`if_plain` is a faster body for when the first two arguments are contiguous."""
+    compiled_as(
+        function,
+        lambda *args: if_plain if if_plain and are_plain(*args[:2]) else body,
+        lambda code, *args: code.write_out(
+            if_plain if if_plain and code.are_plain(*args[:2]) else body, *args
+        ),
+    )
+
+
+compiled_as(select, lambda *args: _select, lambda code, *args: code.select(*args))
+compiled_as(is_zero, lambda value: _is_zero, primitives.is_zero)
+_compiled_as(multiply, _multiply)
+_compiled_as(add_product, _add_product)
+_compiled_as(add_symmetric, _add_lower)
+_compiled_as(copy_vector, copy_vector, _copy_start)
+_compiled_as(copy, copy, _copy_rows)
+_compiled_as(add_multiple, add_multiple, _add_scaled)
 
 
 @kernel
@@ -127,12 +141,14 @@ def fill(out: Array, diagonal: float) -> None:
             out[i, j] = diagonal if i == j else 0.0
 
 
-@kernel
 def mirror(A: Array) -> None:
     """Copy the lower triangle over the upper, so that A is symmetric to the last bit."""
     for i in range(len(A)):
         for j in range(i):
             A[j, i] = A[i, j]
+
+
+compiled_as(mirror, lambda A: mirror, lambda code, A: code.mirror(mirror, A))
 
 
 @kernel

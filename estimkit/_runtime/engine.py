@@ -74,7 +74,7 @@ class Engine:
     products_a_row = np.inf  # about how many multiplications; infinite if it is not to be fused
     sparse_buffers: tuple[Array, ...] = ()  # fused code is made for the zeros that `suit` leaves
     constant_outputs: tuple[str, ...] = ()  # that `suit` has set for all rows, so none is replayed
-    rewirings = 0  # counts the routines that were added after it was built
+    variant = 0  # differs whenever it has other routines
     rows_per_call = 16  # adjusted as it runs, so that a call takes a few hundredths of a second
 
     def __init__(self, clock: Clock) -> None:

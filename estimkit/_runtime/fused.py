@@ -235,7 +235,7 @@ def _prepare(
     is_complete = problem.steps.once(
         "complete", lambda: not (np.isnan(z[:99]).any() or np.isnan(z.min()))
     )
-    key = (stage, routines, rare, is_hasty, is_complete, engine.rewirings, _SWEEP.layout_of(sweep))
+    key = (stage, routines, rare, is_hasty, is_complete, engine.variant, _SWEEP.layout_of(sweep))
     if key not in engine.jobs:
         engine.jobs[key] = None
         with contextlib.suppress(Unfusable):

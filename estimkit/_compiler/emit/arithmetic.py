@@ -20,6 +20,8 @@ _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 class Arithmetic:
     """In a vector, a truth is a word of ones or of zeros: LLVM moves vectors of bits slowly."""
 
+    writes_logarithms = True  # rather than calling the library
+
     def __init__(self, lanes: int, real: str, lines: list[str], declarations: set[str]) -> None:
         self.lanes, self.real, self.lines, self.declarations = lanes, real, lines, declarations
         self.scalar = {"f": real, "i": "i64", "b": "i1" if lanes == 1 else "i64"}
@@ -78,7 +80,7 @@ class Arithmetic:
                 "f64" if self.real == "double" else "f32"
             )
             return self.call(f"llvm.{op}.{suffix}", self.type["f"], args)
-        is_log = op == "log" and self.real == "double"
+        is_log = op == "log" and self.real == "double" and self.writes_logarithms
         return self.logarithm(args[0], mask) if is_log else self.from_library(op, args)
 
     def from_library(self, op: str, args: list[str]) -> str:

@@ -27,11 +27,9 @@ def compile_lanes(
     After the cells, the frame has room for masked lanes to use instead of the data.
     """
     variation = Variation(code.body, varying)
-    writer = _Writer(lanes, real, 8 * (n_cells * lanes + code.reach), variation)
+    writer = Writer(lanes, real, 8 * (n_cells * lanes + code.reach), variation)
     writer.write(code.body)
-    head = 'define i64 @routine(i64 %frame) nounwind "min-legal-vector-width"="512" {\nentry:'
-    lines = [head, *writer.prologue, *writer.lines, "ret i64 0", "}", *sorted(writer.declarations)]
-    return MachineCode("\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 10000}']))
+    return MachineCode(writer.assembly("%frame"))
 
 
 def _is_brief(body: list[Any]) -> bool:
@@ -45,7 +43,7 @@ def _is_brief(body: list[Any]) -> bool:
     )
 
 
-class _Writer:
+class Writer:
     def __init__(self, lanes: int, real: str, spare: int, variation: Variation) -> None:
         self.lanes, self.spare, self.variation = lanes, spare, variation
         self.prologue = ["%cells = inttoptr i64 %frame to i64*"]
@@ -61,6 +59,12 @@ class _Writer:
         self.mask: str | None = None  # None while every lane runs
         self.pointers: dict[tuple[Any, ...], list[str]] = {}  # valid under the present mask
         self.waiting: list[Store] = []  # stores to the data, which are made together
+
+    def assembly(self, argument: str, *notes: str) -> str:
+        head = f'define i64 @routine(i64 {argument}) nounwind "min-legal-vector-width"="512" {{'
+        body = ["entry:", *self.prologue, *self.lines, "ret i64 0", "}"]
+        rarely = '!0 = !{!"branch_weights", i32 1, i32 10000}'
+        return "\n".join([head, *body, *sorted(self.declarations), rarely, *notes])
 
     def name(self, x: Any, on: Arithmetic) -> str:
         if type(x) is not Value:

@@ -1,5 +1,6 @@
 """A program, written as LLVM assembly and compiled to machine code."""
 
+from estimkit._data.types import Array
 import struct
 import threading
 from collections.abc import Callable
@@ -23,9 +24,8 @@ _LOCK = threading.Lock()
 class Writer:
     """The body of `i64 routine(i64 struct)`. Every address is an i64 until it is used."""
 
-    def __init__(self, contract: bool) -> None:
+    def __init__(self) -> None:
         self.lines: list[str] = []
-        self._flags = "contract " if contract else ""
         self._declarations: set[str] = set()
         self._tables: dict[Table, int] = {}
 
@@ -44,6 +44,14 @@ class Writer:
     def store(self, value: str, address: str, word: int) -> None:
         pointer = self._pointer(address, word, "double")
         self.lines.append(f"store double {value}, double* {pointer}")
+
+    def fill(self, address: str, values: Array) -> None:
+        table = Table.of(values)
+        self._tables.setdefault(table, table.values.ctypes.data)
+        ends = (self._pointer(str(each), 0, "i8") for each in (address, self._tables[table]))
+        self._declarations.add("declare void @llvm.memcpy.p0i8.p0i8.i64(i8*, i8*, i64, i1)")
+        arguments = "i8* {}, i8* {}, i64 {}, i1 false".format(*ends, values.nbytes)
+        self.lines.append(f"call void @llvm.memcpy.p0i8.p0i8.i64({arguments})")
 
     def compute(self, program: Program, load: Callable[[str, int], str]) -> dict[str, list[str]]:
         """Write the operations, and give the names of each output's entries."""
@@ -84,7 +92,7 @@ class Writer:
 
     def _operation(self, name: str, args: list[str]) -> str:
         if name in _ARITHMETIC:
-            return self.emit(f"{_ARITHMETIC[name]} {self._flags}double {args[0]}, {args[1]}")
+            return self.emit(f"{_ARITHMETIC[name]} double {args[0]}, {args[1]}")
         if name in ("freeze", "opaque", "like"):
             return args[0]
         if name == "chain":
@@ -92,7 +100,7 @@ class Writer:
             is_number = self.emit(f"fcmp ord double {product}, 0.0")
             return self.emit(f"select i1 {is_number}, double {product}, double 0.0")
         if name == "neg":
-            return self.emit(f"fneg {self._flags}double {args[0]}")
+            return self.emit(f"fneg double {args[0]}")
         symbol = f"llvm.{name}.f64" if name in _INTRINSICS else name
         kinds = ", ".join(["double"] * len(args))
         self._declarations.add(f"declare double @{symbol}({kinds}) nounwind readnone")
@@ -177,21 +185,44 @@ def _host() -> tuple[llvm.Target, str, str]:
     return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
 
 
+def _machine() -> llvm.TargetMachine:
+    target, cpu, features = _host()
+    return target.create_target_machine(cpu=cpu, features=features, opt=1, jit=True)
+
+
+_shared_machine = cache(_machine)  # an engine takes its machine with it, so each needs its own
+
+
+def host_name() -> str:
+    """Equal where the same machine code serves."""
+    return repr((llvm.get_process_triple(), *_host()[1:], llvm.llvm_version_info))
+
+
+def object_code(assembly: str, level: int = 0) -> bytes:
+    """`level` is that of LLVM's optimiser. A program has no repeated or dead work, so needs none."""
+    with _LOCK, llvm.create_context() as context, llvm.parse_assembly(assembly, context) as module:
+        machine = _shared_machine()
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        if level:
+            options = llvm.create_pipeline_tuning_options(speed_level=level)
+            options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+            builder = llvm.create_pass_builder(machine, options)
+            builder.getModulePassManager().run(module, builder)
+        return machine.emit_object(module)
+
+
 class MachineCode:
-    """One compiled routine. Its memory is freed with this object.
+    """One compiled routine, from assembly or from object code. It is freed with this object."""
 
-    A program has no repeated or dead operations, so LLVM's optimiser is not run.
-    """
-
-    def __init__(self, assembly: str, tables: tuple[Table, ...] = ()) -> None:
+    def __init__(self, source: str | bytes, tables: tuple[Table, ...] = ()) -> None:
         self.program: Program | None = None  # that of a model function
         self._tables = tables  # the code holds their addresses
+        code = object_code(source) if isinstance(source, str) else source
         with _LOCK:
-            target, cpu, features = _host()
-            machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
             self._context = llvm.create_context()
-            module = llvm.parse_assembly(assembly, self._context)
-            self._engine = llvm.create_mcjit_compiler(module, machine)
+            empty = llvm.parse_assembly("", self._context)
+            self._engine = llvm.create_mcjit_compiler(empty, _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address("routine")
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from estimkit._compiler.emit.llvm import MachineCode, Writer
 from estimkit._compiler.program import Program
 
 Layout = Mapping[str, tuple[int, str]]
-STATUS = "return"  # the output that a stage returns; no field can have this name
+_MANY_CONSTANTS = 64  # in one output; they are then copied from a table
 
 
 def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> MachineCode:
     """Runs once for each row of the matrices `by_row`, and gives the status 0."""
-    writer = Writer(contract=False)
+    writer = Writer()
     widths = {**dict(program.inputs), **{name: len(each) for name, each in program.outputs}}
     used = {*by_row, *dict(program.outputs), *(n[1] for n in program.nodes if n[0] == "load")}
     at = {name: writer.load("%struct", layout[name][0], "i64") for name in widths if name in used}
@@ -22,8 +24,13 @@ def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> M
         at[name] = writer.emit(f"add i64 {at[name]}, {offset}")
     results = writer.compute(program, lambda name, entry: writer.load(at[name], entry))
     for name, values in results.items():
+        fixed = program.constants(name)
+        is_copied = np.count_nonzero(fixed == fixed) >= _MANY_CONSTANTS
+        if is_copied:
+            writer.fill(at[name], fixed)
         for entry, value in enumerate(values):
-            writer.store(value, at[name], entry)
+            if not (is_copied and fixed[entry] == fixed[entry]):
+                writer.store(value, at[name], entry)
     writer.lines += [
         "br label %advance",
         "advance:",
@@ -36,26 +43,3 @@ def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> M
     code = writer.finish()
     code.program = program
     return code
-
-
-def compile_stage(program: Program, layout: Layout) -> MachineCode:
-    """Runs once, in place, and gives its status. Unchanged entries are not written."""
-    writer = Writer(contract=True)
-    bases: dict[str, str] = {}
-
-    def place(name: str, entry: int) -> tuple[str, int]:
-        word, kind = layout[name]
-        if kind == "float":
-            return "%struct", word
-        if name not in bases:
-            bases[name] = writer.load("%struct", word, "i64")
-        return bases[name], entry
-
-    results = writer.compute(program, lambda name, entry: writer.load(*place(name, entry)))
-    for name, positions in program.outputs:
-        for entry, position in enumerate(positions):
-            if name != STATUS and program.nodes[position] != ("load", name, entry):
-                writer.store(results[name][entry], *place(name, entry))
-    status = writer.emit(f"fptosi double {results[STATUS][0]} to i64")
-    writer.lines.append(f"ret i64 {status}")
-    return writer.finish()

@@ -6,7 +6,7 @@ paths meet, what they disagree on is forgotten. `Code.of` then drops the stores 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -82,6 +82,10 @@ class Builder(Algebra):
             self._known[buffer] = list(self._known.get(buffer, buffer.initial))
         self._known[buffer][offset] = value
 
+    def forget(self, buffer: Buffer) -> None:
+        if buffer.pointer is None:
+            self._known[buffer] = [None] * buffer.size
+
     def load(self, buffer: Buffer, index: Any) -> Any:
         position, offset = split(index)
         is_cell = position is None and buffer.pointer is None
@@ -101,7 +105,7 @@ class Builder(Algebra):
         (position, offset), value = split(index), self.cast(value, buffer.kind)
         if buffer.pointer is None:
             if position is not None:
-                self._known[buffer] = [None] * buffer.size
+                self.forget(buffer)
             elif same(self._known.get(buffer, buffer.initial)[offset], value):
                 self.load(buffer, offset)
                 return
@@ -285,10 +289,14 @@ class Builder(Algebra):
                 return tuple(map(join, *values))
             if all(each is first for each in values) and getattr(first, "newest", 0) <= since:
                 return first
-            return _Ambiguous
+            return self.either_array(values, join)
 
         shared = (name for name in edges[0].names if all(name in each.names for each in edges))
         self.names = {name: join(*(each.names[name] for each in edges)) for name in shared}
+
+    def either_array(self, arrays: Sequence[Any], join: Callable[..., Any]) -> Any:
+        """What a name stands for, where paths meet on which it stood for these."""
+        return _Ambiguous
 
     @staticmethod
     def definite(value: Any) -> Any:

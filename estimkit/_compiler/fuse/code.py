@@ -27,6 +27,11 @@ class Buffer:
     initial: list[Any] = field(default_factory=list)
     pointer: Value | None = None
 
+    @property
+    def cells(self) -> int:
+        """A bit for each of its cells."""
+        return ((1 << self.size) - 1) << self.first if self.pointer is None else 0
+
 
 class Place(NamedTuple):
     """buffer[index + offset]."""
@@ -42,12 +47,7 @@ class Place(NamedTuple):
     @property
     def cells(self) -> int:
         """A bit for each cell that it may be."""
-        buffer = self.buffer
-        if buffer.pointer is not None:
-            return 0
-        if self.position is None:
-            return 1 << (buffer.first + self.offset)
-        return ((1 << buffer.size) - 1) << buffer.first
+        return 1 << (self.buffer.first + self.offset) if self.is_cell else self.buffer.cells
 
 
 @dataclass(eq=False, slots=True)
@@ -85,7 +85,7 @@ class Exit:
 
 @dataclass(eq=False, slots=True)
 class Fail:
-    """Give up at once, with a status."""
+    """End the routine at once, with a status."""
 
     status: Any
 
@@ -101,6 +101,26 @@ class Call:
     """If the subroutine fails, so does its caller."""
 
     subroutine: Subroutine
+
+
+@dataclass(eq=False, slots=True)
+class Native:
+    """Work that the emitter writes itself. It may read and write the arrays that it is given.
+
+    An argument is a number, an `Extent`, or a constant of any other type.
+    """
+
+    name: str
+    args: tuple[Any, ...]
+    result: Value
+
+
+class Extent(NamedTuple):
+    """An array that starts at a place. Its shape and strides may be values."""
+
+    start: Place
+    shape: tuple[Any, ...]
+    strides: tuple[Any, ...]
 
 
 class Code(NamedTuple):
@@ -151,6 +171,10 @@ def operands(statement: Any) -> Iterable[Any]:
     if kind is Load or kind is Store:
         place = statement.place
         return place.buffer.pointer, place.position, statement.value if kind is Store else None
+    if kind is Native:
+        arrays = [each for each in statement.args if type(each) is Extent]
+        parts = ((a.start.buffer.pointer, a.start.position, *a.shape, *a.strides) for a in arrays)
+        return sum(parts, statement.args)
     return (statement.condition,) if kind is If else (statement.status,) if kind is Fail else ()
 
 
@@ -206,6 +230,10 @@ class _Pruner:
                 live = self.live_before(called.body, live)
                 if self._matters(called.body):
                     self._keep(s)
+            elif kind is Native:
+                self._keep(s)
+                for each in s.args:
+                    live |= each.start.buffer.cells if type(each) is Extent else 0
             elif kind is Exit:
                 live = self._after[s.block]
                 self._keep(s)

@@ -6,10 +6,9 @@ them vanish, and short loops are unrolled. Branches and loops that depend on the
 
 from __future__ import annotations
 
+from estimkit._compiler.native.sources import source_of
 import ast
 import functools
-import inspect
-import textwrap
 import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ import numpy as np
 from estimkit._compiler.fuse import primitives
 from estimkit._compiler.fuse.builder import RESULT, Builder, ChosenArray
 from estimkit._compiler.fuse.code import Block, Buffer
-from estimkit._compiler.fuse.memory import Memory, Outside, View
+from estimkit._compiler.fuse.memory import Memory, Outside, StructAt, View
 from estimkit._compiler.fuse.values import Unfusable, Value, kind_of, same
 from estimkit._compiler.native.struct import Routine, Struct
 
@@ -54,14 +53,20 @@ class Dialect(NamedTuple):
 
 
 @functools.cache
+def _definitions(module: str) -> dict[int, ast.FunctionDef]:
+    """By first line, which is that of any decorator."""
+    source = source_of(module)
+    if source is None:
+        raise Unfusable("the source of estimkit's kernels is not installed")
+    functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
+    return {[*each.decorator_list, each][0].lineno: each for each in functions}
+
+
 def _parse(function: types.FunctionType) -> ast.FunctionDef:
-    try:
-        source = textwrap.dedent(inspect.getsource(function))
-        tree = ast.parse(source).body[0]
-    except (OSError, SyntaxError) as error:
-        raise Unfusable("the source of estimkit's kernels is not installed") from error
-    if not isinstance(tree, ast.FunctionDef) or tree.name != function.__code__.co_name:
-        raise Unfusable("the source of estimkit's kernels has changed since it was imported")
+    code = function.__code__
+    tree = _definitions(function.__globals__["__name__"]).get(code.co_firstlineno)
+    if tree is None or tree.name != code.co_name:
+        raise Unfusable(f"the source of {code.co_name} cannot be found")
     return tree
 
 
@@ -83,6 +88,7 @@ class Interpreter(Builder):
         super().__init__(len(memory.addresses), limit)
         self.memory, self.dialect = memory, dialect
         self.watched = 0
+        self.skips_zeros = dialect.unroll < 4  # by a test at run time
         self.tables: dict[Any, Buffer] = {}
         self._globals: dict[str, Any] = {}
         self._primitives = {**primitives.COMMON, **dialect.primitives}
@@ -101,8 +107,10 @@ class Interpreter(Builder):
         if function in self.dialect.skipped:
             self.fail(_SKIPPED)
             return 0
-        if type(function) is functools.partial:
-            return function(*args)
+        return function(*args) if type(function) is functools.partial else self.write_out(function, *args)
+
+    def write_out(self, function: Any, *args: Any) -> Any:
+        """What the function's own source does."""
         if not isinstance(function, types.FunctionType):
             raise Unfusable(f"a kernel calls {getattr(function, '__name__', function)}")
         tree, outer = _parse(function), (self.names, self._globals)
@@ -135,13 +143,14 @@ class Interpreter(Builder):
         """`for i in range(*ends): turn(i)`. A loop that `iterates` seldom takes all its turns."""
         start, stop, step = (0, *ends, 1) if len(ends) == 1 else (*ends, 1)[:3]
         span = self.sub(stop, start)
-        turns = None if type(span) is Value else range(0, span, step)
+        turns = None if Value in (type(span), type(step)) else range(0, span, step)
         if turns is None or len(turns) > (2 if iterates else self.dialect.unroll):
             counter = f"count{self.loop_depth}"
 
             def write(loop: Block) -> None:
                 i, self.names[_EXITS[1]] = self.names[counter], loop
-                self.leave_unless(self.compare("lt", *((i, stop) if step > 0 else (stop, i))), loop)
+                sides = (self.compare("lt", *pair) for pair in ((0, step), (i, stop), (stop, i)))
+                self.leave_unless(self.select(*sides), loop)
                 turn(i)
                 self.names[counter] = self.add(i, step)
 
@@ -203,8 +212,7 @@ class Interpreter(Builder):
                 raise Unfusable("a kernel assigns to a slice")
             self.store(view.buffer, view.offset, value)
         elif type(target) is ast.Attribute:
-            struct = self._value(target.value)
-            self.store(self.memory.fields[struct.address][target.attr], 0, value)
+            self.set_field(self._value(target.value), target.attr, value)
         else:
             for each, part in zip(target.elts, value, strict=True):
                 self._assign(each, part)
@@ -215,7 +223,8 @@ class Interpreter(Builder):
             return
         then = functools.partial(self._run, node.body)
         returned = first.value if isinstance(first, ast.Return) else None
-        if type(test) is Value and getattr(returned, "id", 0) == getattr(node.test, "id", 1):
+        passes_on = getattr(returned, "id", 0) == getattr(node.test, "id", 1)
+        if type(test) is Value and passes_on and self.dialect.failures:
             then = functools.partial(self.fail, test)  # if status: return status
         self.branch(test, then, lambda: self._run(node.orelse))
 
@@ -277,7 +286,7 @@ class Interpreter(Builder):
 
     def _Attribute(self, node: ast.Attribute) -> Any:
         owner = self._value(node.value)
-        if isinstance(owner, Struct):
+        if isinstance(owner, Struct | StructAt):
             return self.field(owner, node.attr)
         if node.attr == "sum":
             return functools.partial(self.call, primitives.total, owner)
@@ -285,7 +294,10 @@ class Interpreter(Builder):
             return functools.reduce(self.mul, owner.shape)
         return _python(getattr(owner, node.attr))
 
-    def field(self, struct: Struct, name: str) -> Any:
+    def set_field(self, struct: Any, name: str, value: Any) -> None:
+        self.store(self.memory.fields[struct.address][name], 0, value)
+
+    def field(self, struct: Any, name: str) -> Any:
         held = self.memory.fields[struct.address][name]
         if type(held) is Outside:
             return self.outside(held)
@@ -324,8 +336,7 @@ class Interpreter(Builder):
             if type(key) is slice:
                 start = 0 if key.start is None else self._from_end(key.start, length)
                 stop = length if key.stop is None else self._from_end(key.stop, length)
-                if type(stop) is int and type(length) is int:
-                    stop = min(stop, length)
+                start, stop = self.clipped(start, stop, length)
                 shape.append(self.sub(stop, start))
                 strides.append(stride)
             offset = self.add(offset, self.mul(self._from_end(start, length), stride))
@@ -333,6 +344,10 @@ class Interpreter(Builder):
         return View(
             view.buffer, offset, (*shape, *view.shape[rest]), (*strides, *view.strides[rest])
         )
+
+    def clipped(self, start: Any, stop: Any, length: Any) -> tuple[Any, Any]:
+        """The ends of a slice. One that moves is taken to stay inside, so its length is known."""
+        return start, min(stop, length) if type(stop) is int and type(length) is int else stop
 
     def _from_end(self, i: Any, length: Any) -> Any:
         return self.add(length, i) if type(i) is int and i < 0 else i

@@ -23,7 +23,7 @@ class View:
     buffer: Buffer
     offset: Any
     shape: tuple[Any, ...]
-    strides: tuple[int, ...]
+    strides: tuple[Any, ...]
 
     @property
     def T(self) -> View:
@@ -35,8 +35,20 @@ class View:
 
     @property
     def newest(self) -> int:
-        parts = (self.buffer.pointer, self.offset, *self.shape)
+        parts = (self.buffer.pointer, self.offset, *self.shape, *self.strides)
         return max((each.number for each in parts if type(each) is Value), default=0)
+
+
+@dataclass(frozen=True, slots=True)
+class StructAt:
+    """A struct that is known only by its class, at an address that is a value."""
+
+    kind: type[Struct]
+    address: Value
+
+    @property
+    def newest(self) -> int:
+        return self.address.number
 
 
 @dataclass(frozen=True)

@@ -157,8 +157,11 @@ def product(code: Interpreter, out: View, A: View, B: View, weight: Any = None) 
     sizes = (*A.shape, *B.shape)
     if any(type(size) is Value or size > code.dialect.unroll for size in sizes):
         code.call(_product_by_loops, out, A, B, weight, weight is not None)
-        return
+    else:
+        write_product(code, out, A, B, weight)
 
+
+def write_product(code: Interpreter, out: View, A: View, B: View, weight: Any) -> None:
     def entries(M: View) -> list[list[Any]]:
         rows, columns = (range(size) for size in M.shape)
         return [[code.element(code.index(M, (i, j))) for j in columns] for i in rows]
@@ -179,7 +182,7 @@ def is_zero(code: Interpreter, value: Any) -> Any:
     """A test costs more than the work that it saves, unless that is a loop."""
     if type(value) is not Value:
         return value == 0
-    return code.compare("eq", value, 0) if code.dialect.unroll < 4 else False
+    return code.compare("eq", value, 0) if code.skips_zeros else False
 
 
 def copy(code: Interpreter, target: View, source: View) -> None:

@@ -237,7 +237,9 @@ def _call_blas(
         return builder.icmp_signed("==", M.across, _WORD(1))
 
     def matrix(M: _Operand) -> list[Any]:
-        spacing = builder.select(is_plain(M), M.down, M.across)
+        # The transpose of one column is as plain as one row.
+        down = builder.select(builder.icmp_signed("==", M.rows, _WORD(1)), M.columns, M.down)
+        spacing = builder.select(is_plain(M), down, M.across)
         filled = builder.icmp_signed(">", spacing, _WORD(0))
         return [builder.bitcast(M.data, pointer), size(builder.select(filled, spacing, _WORD(1)))]
 
@@ -252,30 +254,24 @@ def _call_blas(
 
 
 _MATRIX = [_DOUBLE.as_pointer(), *[_WORD] * 4]
-_PRODUCT = ir.LiteralStructType([*_MATRIX * 3, _DOUBLE, _DOUBLE, ir.IntType(1)])
+_PRODUCT = ir.FunctionType(ir.VoidType(), [*_MATRIX * 3, _DOUBLE, _DOUBLE, ir.IntType(1)])
 
 
-@intrinsic
-def _product_at(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        record = builder.load(builder.inttoptr(args[0], _PRODUCT.as_pointer()))
-        fields = [builder.extract_value(record, i) for i in range(len(_PRODUCT.elements))]
-        c, a, b = (_Operand(*fields[i : i + 5]) for i in (0, 5, 10))
-        c = c._replace(across=_WORD(1))
-        fits = (builder.icmp_signed("<=", n, _WORD(_MOST)) for n in (a.rows, b.rows, b.columns))
-        with builder.if_else(functools.reduce(builder.and_, fits)) as (small, large):
-            with small:
-                _Panels(builder, c, a, b).write(*fields[15:])
-            with large:
-                _call_blas(builder, c, a, b, *fields[15:17])
-        return _WORD(0)
-
-    return types.int64(types.int64), generate
-
-
-def product_at(address: int) -> int:
-    """The routine that is bound to `SYMBOL`."""
-    return _product_at(address)
+def product_assembly() -> str:
+    """The routine that is bound to `SYMBOL`. Its arguments are those of `gemm`, spelled out."""
+    module = ir.Module()
+    routine = ir.Function(module, _PRODUCT, "routine")
+    builder, fields = ir.IRBuilder(routine.append_basic_block()), routine.args
+    c, a, b = (_Operand(*fields[i : i + 5]) for i in (0, 5, 10))
+    c = c._replace(across=_WORD(1))
+    fits = (builder.icmp_signed("<=", n, _WORD(_MOST)) for n in (a.rows, b.rows, b.columns))
+    with builder.if_else(functools.reduce(builder.and_, fits)) as (small, large):
+        with small:
+            _Panels(builder, c, a, b).write(*fields[15:])
+        with large:
+            _call_blas(builder, c, a, b, *fields[15:17])
+    builder.ret_void()
+    return str(module)
 
 
 @intrinsic
@@ -291,16 +287,11 @@ def gemm(
             rows, columns = cgutils.unpack_tuple(builder, array.shape, 2)
             if kind.layout == "C":
                 return _Operand(array.data, rows, columns, columns, _WORD(1))
-            # The transpose of one column is as plain as one row.
-            down = builder.select(builder.icmp_signed("==", rows, _WORD(1)), columns, _WORD(1))
-            return _Operand(array.data, rows, columns, down, rows)
+            return _Operand(array.data, rows, columns, _WORD(1), rows)
 
         operands = map(operand, _arrays(context, builder, signature, args), (out, A, B))
-        record = cgutils.alloca_once(builder, _PRODUCT)
-        for i, value in enumerate([*(field for each in operands for field in each), *args[3:]]):
-            builder.store(value, builder.gep(record, [_INT(0), _INT(i)]))
-        kind = ir.FunctionType(_WORD, [record.type])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, SYMBOL), [record])
+        routine = cgutils.get_or_insert_function(builder.module, _PRODUCT, SYMBOL)
+        builder.call(routine, [*(field for each in operands for field in each), *args[3:]])
         return context.get_dummy_value()
 
     return types.none(out, A, B, types.float64, types.float64, types.boolean), generate

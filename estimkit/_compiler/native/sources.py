@@ -1,4 +1,4 @@
-"""A digest of the source that a kernel is made from, which names its entry in the disk cache."""
+"""The source that a kernel is made from, and a digest that names its entry in the disk cache."""
 
 import functools
 import hashlib
@@ -8,8 +8,8 @@ import sys
 _IMPORT = re.compile(
     rb"^[ \t]*(?:from (estimkit[\w.]*) import (\([^)]*\)|.*)|import (estimkit[\w.]*))", re.M
 )
-# The tracer and the emitters make code of their own, and nothing of theirs reaches Numba.
-_APART = re.compile(r"estimkit\._compiler\.(?!native\b|call$)")
+# The tracer makes code of its own, and nothing of it reaches the disk.
+_APART = re.compile(r"estimkit\._compiler\.(?!(native|fuse|emit)\b|call$)")
 
 
 def source_digest(module: str) -> str:
@@ -28,11 +28,20 @@ def source_digest(module: str) -> str:
 
 
 @functools.cache
-def _read(module: str) -> tuple[bytes, list[str]]:
+def source_of(module: str) -> bytes | None:
+    """As it was when first asked for. None in an application that has only the bytecode."""
     loaded = sys.modules[module]
     try:
-        source = loaded.__loader__.get_data(loaded.__file__)  # type: ignore[union-attr]
-    except (AttributeError, OSError):  # a frozen application, whose code cannot change
+        is_text = loaded.__file__.endswith(".py")  # type: ignore[union-attr]
+        return loaded.__loader__.get_data(loaded.__file__) if is_text else None  # type: ignore[union-attr]
+    except (AttributeError, OSError):
+        return None
+
+
+@functools.cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    source = source_of(module)
+    if source is None:  # such code changes only with the release
         source = getattr(sys.modules["estimkit"], "__version__", "").encode()
     names = []
     for parent, members, whole in _IMPORT.findall(source):

@@ -1,7 +1,7 @@
-"""Stages: routines written once in Python, and compiled in one of two ways.
+"""Stages: routines written once in Python, and compiled for any sizes or for one struct's.
 
-Numba compiles a stage for every size, and caches it on disk. A stage whose control flow does not
-depend on the data can also be traced for one small size, with known zeros left out.
+Code for any sizes is cached on disk. It comes from reading the stage's source, as fusing does, or
+else from Numba, which takes far longer but needs no source and knows more of Python.
 """
 
 import functools
@@ -14,15 +14,19 @@ from typing import Any, TypeVar
 import llvmlite.binding as llvm
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
-from estimkit._compiler.native import products
+from estimkit._compiler.cache import CodeCache
+from estimkit._compiler.emit.alone import assembly_of
+from estimkit._compiler.emit.llvm import MachineCode, object_code
+from estimkit._compiler.fuse.alone import Primitive, Reader
+from estimkit._compiler.fuse.values import Unfusable
+from estimkit._compiler.native import disk, products
 from estimkit._compiler.native.internals import NO_REFERENCE_COUNTS
 from estimkit._compiler.native.intrinsics import StructType
 from estimkit._compiler.native.pipelines import KernelPipeline, StagePipeline
 from estimkit._compiler.native.sources import source_digest
-from estimkit._compiler.native.struct import Routine, Struct
-from estimkit._compiler.specialize import specialize
+from estimkit._compiler.native.struct import ARRAY_KINDS, Routine, Struct
 from estimkit._data.types import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,15 +34,26 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels allocate nothing, so they do without reference counts. NaN keeps its meaning.
 _FLAGS = {**NO_REFERENCE_COUNTS, "error_model": "numpy", "fastmath": {"contract"}}
 OPTIONS = {**_FLAGS, "pipeline_class": KernelPipeline, "no_cfunc_wrapper": True}
-_PRODUCTS_DIGEST = source_digest(products.__name__)
-# Above this many multiplications, tracing costs more time than it saves and BLAS catches up.
-SPECIALIZE_BELOW = 1200
+# Multiplications: up to the first, a stage is written out in full; above the second, BLAS is as fast.
+_WRITTEN_OUT, _SIZED = 300, 200_000
+_PRODUCTS_DIGEST = source_digest(__name__)
+_FORMS: dict[Any, Primitive] = {}
+_SIZED_CODE: CodeCache[MachineCode] = CodeCache(512)
 _LOCK = threading.RLock()
 
 
 def kernel(function: Function) -> Function:
     """Let stages call a function. It stays an ordinary Python function too."""
     return register_jitable(**OPTIONS)(function)
+
+
+def compiled_as(function: Any, for_numba: Callable[..., Any], when_read: Primitive) -> None:
+    """Give a function another body in stages.
+
+    `for_numba` picks one by the arguments' types. `when_read(code, *args)` writes the work itself.
+    """
+    overload(function, jit_options=OPTIONS, strict=False)(for_numba)
+    _FORMS[function] = when_read
 
 
 class Stage:
@@ -55,23 +70,45 @@ class Stage:
         return self._general is not None
 
     def bind(self, struct: Struct) -> Routine:
-        """The routine that Numba compiled, for this struct."""
+        """The routine for any sizes, on this struct."""
         if self._general is None:
             with _LOCK:
-                link_products()
-                kind = StructType(next(iter(self.function.__annotations__.values())))
-                self._general = self._general or _compile(self.function, kind, self._digest)
+                self._general = self._general or _compile(self.function, self._digest)
         return Routine(self._general, struct, self.function)
 
     def bind_small(self, struct: Struct, cost: float, **known: Array) -> Routine:
-        """The routine traced for this struct's sizes, if it takes few multiplications (`cost`).
+        """The routine for this struct's sizes, unless it takes very many multiplications (`cost`).
 
         `known` gives, for array fields, the entries that never change, and NaN for the others.
-        The struct's int fields and integer arrays are taken as constants.
+        The struct's int fields and integer arrays are taken as constants. An array that is written
+        must not share its memory with another field.
         """
-        is_small = cost <= SPECIALIZE_BELOW
-        code = specialize(self.function, struct, known) if is_small else self.bind(struct).code
-        return Routine(code, struct, self.function, **known)
+        if cost > _SIZED:
+            return Routine(self.bind(struct).code, struct, self.function, **known)
+
+        def build() -> Any:
+            try:
+                reading = Reader(_FORMS, struct, known, cost > _WRITTEN_OUT).read(self.function)
+            except Unfusable:
+                return self.bind(struct).code
+            return MachineCode(object_code(assembly_of(reading), LEVEL * (cost > _WRITTEN_OUT)))
+
+        patterns = [(name, pattern.tobytes()) for name, pattern in known.items()]
+        key = (self.function, cost > _WRITTEN_OUT, *_sizes(struct), *patterns)
+        return Routine(_SIZED_CODE.get(key, build), struct, self.function, **known)
+
+
+LEVEL = 0
+
+
+def _sizes(struct: Struct) -> list[Any]:
+    sizes, fields = [], vars(struct)
+    for name, (word, kind) in struct.layout.items():
+        if kind == "int":
+            sizes.append(struct._words[word])
+        elif kind in ARRAY_KINDS and name in fields:
+            sizes.append(fields[name].tobytes() if kind[0] == "I" else fields[name].shape)
+    return sizes
 
 
 class _Notice(event.Listener):
@@ -79,7 +116,7 @@ class _Notice(event.Listener):
 
     given = False
 
-    def on_start(self, happening: Any) -> None:
+    def on_start(self, happening: Any = None) -> None:
         if not _Notice.given:
             _Notice.given = True
             print("estimkit: compiling kernels; later runs load them from disk.", file=sys.stderr)
@@ -91,12 +128,30 @@ class _Notice(event.Listener):
 @functools.cache
 def link_products() -> Any:
     """All kernels call one routine for their matrix products, by a name that each process binds."""
-    code = _compile(products.product_at, numba.int64, _PRODUCTS_DIGEST)
+    code = _kept(f"product_{_PRODUCTS_DIGEST}", products.product_assembly)
     llvm.add_symbol(products.SYMBOL, code.address)
     return code
 
 
-def _compile(function: Any, argument: Any, digest: str) -> Any:
+def _kept(name: str, write: Callable[[], str]) -> MachineCode:
+    def build() -> bytes:
+        assembly = write()
+        _Notice().on_start()
+        return object_code(assembly, level=2)
+
+    return MachineCode(disk.kept(name, build))
+
+
+def _compile(function: Any, digest: str) -> Any:
+    link_products()
+    name = f"{function.__name__}_{digest}"
+    try:
+        return _kept(name, lambda: assembly_of(Reader(_FORMS).read(function)))
+    except Unfusable:
+        return _by_numba(function, name)
+
+
+def _by_numba(function: Any, name: str) -> Any:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "estimkit's filters are machine code, so they cannot run with NUMBA_DISABLE_JIT set. "
@@ -105,7 +160,8 @@ def _compile(function: Any, argument: Any, digest: str) -> Any:
     # Numba notices a change to a function's own file, but not to the files of what it calls.
     # Its cache is filed by name, so the name carries a digest of them all.
     copy = types.FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ = f"{function.__name__}_{digest}"
+    copy.__qualname__ = name
+    argument = StructType(next(iter(function.__annotations__.values())))
     signature, options = numba.int64(argument), {**_FLAGS, "pipeline_class": StagePipeline}
     with event.install_listener("numba:run_pass", _Notice()):
         try:

@@ -1,4 +1,4 @@
-"""Forward differentiation of a record, keeping only the terms that are not zero."""
+"""Differentiating a record, forward or backward, keeping only the terms that are not zero."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -208,11 +208,56 @@ def _tangent(name: str, value: Any, operands: list[Any], incoming: list[Tangent]
         return {j: select(operands[0], a.get(j, 0.0), b.get(j, 0.0)) for j in columns}
     tangent: Tangent = {}
     for partial, terms in zip(_PARTIALS[name](value, *operands), incoming, strict=True):
-        for j, term in terms.items():
-            extreme = name in _EXTREME and type(partial) is type(term) is Scalar
-            product = apply("chain", partial, term) if extreme else multiply(partial, term)
-            tangent[j] = add(tangent.get(j, 0.0), product)
+        _accumulate(tangent, name, partial, terms)
     return tangent
+
+
+def _accumulate(total: Tangent, name: str, partial: Any, terms: Tangent) -> None:
+    for j, term in terms.items():
+        extreme = name in _EXTREME and type(partial) is type(term) is Scalar
+        product = apply("chain", partial, term) if extreme else multiply(partial, term)
+        total[j] = add(total.get(j, 0.0), product)
+
+
+def is_cheaper_backward(program: Program, columns: list[Any], outputs: Sequence[int]) -> bool:
+    """It is where each output has long work of its own. `columns` is a `reach` by slope.
+
+    Branches and loops go forward: backward, a NaN in a branch that is not taken would spread.
+    """
+    rows = [0] * len(columns)
+    for i, position in enumerate(outputs):
+        rows[position] |= 1 << i
+    ahead = behind = 0
+    for position in reversed(range(len(rows))):
+        name, *args = program.nodes[position]
+        if rows[position] and columns[position] and name != "load":
+            if name not in _PARTIALS:
+                return False
+            for p in (p for p in args if columns[p]):
+                rows[p] |= rows[position]
+                ahead, behind = ahead + columns[p].bit_count(), behind + rows[position].bit_count()
+    return behind < 0.7 * ahead
+
+
+def backward(
+    program: Program, values: list[Any], columns: list[Any], outputs: Sequence[int]
+) -> dict[Place, Tangent]:
+    """For each input that has `columns`, the slope of each output in it, by the output's number."""
+    slopes: list[Tangent] = [{} for _ in values]
+    for i, position in enumerate(outputs):
+        slopes[position][i] = 1.0
+    found = {}
+    for position in reversed(range(len(values))):
+        name, *args = program.nodes[position]
+        if not (slopes[position] and columns[position]):
+            continue
+        if name == "load":
+            found[args[0], args[1]] = slopes[position]
+            continue
+        partials = _PARTIALS[name](values[position], *(values[p] for p in args))
+        for p, partial in zip(args, partials, strict=True):
+            _accumulate(slopes[p], name, partial, slopes[position] if columns[p] else {})
+    return found
 
 
 def _loop(

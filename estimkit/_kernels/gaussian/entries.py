@@ -1,4 +1,4 @@
-"""An update by one observed entry after another, which costs nothing for those that are missing.
+"""An update by a few observed entries at a time, which costs nothing for those that are missing.
 
 Where the noise is diagonal this is the same update. It leaves out S and the gain.
 """
@@ -9,7 +9,7 @@ import numpy as np
 
 from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
-from estimkit._compiler.native.struct import Struct, Vector
+from estimkit._compiler.native.struct import IntVector, Struct, Vector
 from estimkit._kernels.gaussian.covariance import CovarianceLink, has_collapsed
 from estimkit._kernels.gaussian.link import Link, move_mean
 from estimkit._kernels.linalg import copy, copy_vector, dot, is_finite
@@ -21,47 +21,59 @@ class Entries(Struct):
     link: Link  # the measurement, linearised
     z: Vector
     innovation: Vector
-    entry: CovarianceLink  # from the step that the entries so far have made, to the next entry
+    group: CovarianceLink  # from the step that the entries so far have made, to the next few
+    members: IntVector  # of the group
     thresholds: Vector  # of an outlier's NIS, by the number observed; empty if there are none
 
 
 @kernel
-def absorb_entry(s: Entries, j: int) -> int:
-    link, entry = s.link, s.entry
-    copy_vector(entry.J[0], link.J[j])
-    entry.noise[0, 0] = link.noise[j, j]
-    entry.residual[0] = s.innovation[j] - dot(link.J[j], entry.x)
-    run(entry.spread)
-    doubt = run(entry.condition)
-    run(entry.correct)
-    copy_vector(entry.x, entry.x_post)
-    copy(entry.P, entry.P_post)
-    link.whitened[j], link.inverse_pivots[j] = entry.whitened[0], entry.inverse_pivots[0]
-    link.nis += entry.nis
-    link.log_det += entry.log_det
-    link.rank += entry.rank
+def absorb_group(s: Entries, count: int) -> int:
+    """The first `count` members. The places that are left over count as missing."""
+    link, group = s.link, s.group
+    for a in range(len(s.members)):
+        j = s.members[a if a < count else 0]
+        copy_vector(group.J[a], link.J[j])
+        group.observed[a], group.noise[a, a] = a < count, link.noise[j, j]
+        group.residual[a] = s.innovation[j] - dot(link.J[j], group.x)
+    run(group.spread)
+    doubt = run(group.condition)
+    run(group.correct)
+    copy_vector(group.x, group.x_post)
+    copy(group.P, group.P_post)
+    for a in range(count):
+        j = s.members[a]
+        link.whitened[j], link.inverse_pivots[j] = group.whitened[a], group.inverse_pivots[a]
+    link.nis += group.nis
+    link.log_det += group.log_det
+    link.rank += group.rank
     return doubt
 
 
 @Stage
 def absorb_entries(s: Entries) -> int:
     """SUSPECT if the row is not an ordinary one. Then the whole update must be made instead."""
-    link, entry, doubts = s.link, s.entry, 0
+    link, group, doubts, count = s.link, s.group, 0, 0
     minus(link.space, s.innovation, s.z, link.value)
-    copy(entry.P, link.P)
-    for i in range(len(entry.x)):
-        entry.x[i] = 0.0
+    copy(group.P, link.P)
+    for i in range(len(group.x)):
+        group.x[i] = 0.0
     link.nis = link.log_det = link.rank = 0.0
     for j in range(len(s.z)):
         if s.z[j] == s.z[j]:
-            doubts += absorb_entry(s, j)
+            s.members[count] = j
+            count += 1
+            if count == len(s.members):
+                doubts += absorb_group(s, count)
+                count = 0
         else:
             link.whitened[j] = link.inverse_pivots[j] = 0.0
             if not is_finite(link.J[j]):  # a sensor that is not reporting may be undefined here
                 for i in range(len(link.P)):
                     link.J[j, i] = 0.0
-    copy(link.P_post, entry.P)
-    copy_vector(link.offset, entry.x)
+    if count:
+        doubts += absorb_group(s, count)
+    copy(link.P_post, group.P)
+    copy_vector(link.offset, group.x)
     move_mean(link)
     limit = s.thresholds[int(link.rank)] if len(s.thresholds) else np.inf
     return 0 if link.nis < limit and doubts + has_collapsed(link) == 0 else SUSPECT

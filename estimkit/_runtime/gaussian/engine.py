@@ -1,5 +1,6 @@
 """The Gaussian recursion, wired to a model."""
 
+from estimkit._compiler.native.struct import Routine
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +51,7 @@ class GaussianEngine(Engine):
         self.wiring = Wiring(lowered, clock.now, coarse=clock.coarse)
         self.crosses = lowered.gaps_matter or (lowered.crosses and options.inflates)
         self._backward: Backward | None = None
+        self._entries: dict[int, Routine] = {}  # by the size of a group
         self.screen: outliers.Screen | None = None
         widened = options.inflates or options.outliers is not None
         self._wire_links(plan, widened)
@@ -228,16 +230,25 @@ class GaussianEngine(Engine):
         noise.step_Q[...] = 0.0  # it is out of date
         self.sparse_buffers = (noise.Q, noise.step_Q, noise.R)
         if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):
-            seen = entries.share_seen(problem.rows.z)
-            s.invariant &= seen > 0.97  # or else it would never settle
-            is_cheaper = not s.invariant and entries.products(n, seen * m) < 0.7 * cost
+            counts, size, by_entries = problem.steps.once("entries", lambda: self._grouping(problem))
+            s.invariant &= counts.mean() > 0.97 * m  # or else it would never settle
+            is_cheaper = not s.invariant and by_entries < 0.7 * cost
             if self.may_take_entries and is_cheaper and entries.serves(keep, settings.R):
-                if s.entries is None:
-                    limits = np.zeros(0) if self.screen is None else self.screen.thresholds
-                    s.entries, self.rewirings = entries.bind_entries(s, limits), self.rewirings + 1
-                s.by_entries = 1
-                cost = entries.products(n, m) + cost * (self.screen is not None)
+                self._take_entries(size)
+                cost = entries.products(n, 1) * m + cost * (self.screen is not None)
+                cost = cost if size == 1 else np.inf
         self.products_a_row = self.transition.products() + cost
+
+    def _grouping(self, problem: Any) -> tuple[Array, int, float]:
+        counts = entries.counts_seen(problem.rows.z)
+        return counts, *entries.group_size(self.lowered.n_states, counts)
+
+    def _take_entries(self, size: int) -> None:
+        s = self.gaussian
+        if size not in self._entries:
+            limits = np.zeros(0) if self.screen is None else self.screen.thresholds
+            self._entries[size] = entries.bind_entries(s, limits, size)
+        s.entries, s.by_entries, self.variant = self._entries[size], 1, size
 
     def rare_functions(self, problem: Any) -> list[Any]:
         rare: list[Any] = [implicit_step]

@@ -16,17 +16,25 @@ _OUTPUTS = frozenset({
     "decorrelated", "precision", "row_log_likelihood", "moved", "outlier", "boost", "F", "H",
     "step_Q", "step_noise", "R", "row_noise",
 })  # fmt: skip
+_FEW_STATES = 5  # so few that rows are too short for vectors, and entries go singly
 
 
-def share_seen(z: Array) -> float:
-    """Of the entries, judged by some rows from all along."""
+def counts_seen(z: Array) -> Array:
+    """The number of entries in some rows from all along."""
     some = z[: len(z) // 8 * 8].reshape(8, -1, z.shape[1])[:, :60]
-    return 1.0 - np.count_nonzero(np.isnan(some)) / some.size
+    return np.count_nonzero(some == some, axis=2).ravel()
 
 
-def products(n: int, count: float) -> float:
-    """About what so many entries cost, in multiplications."""
-    return count * (3 * n * n + 40)
+def products(n: int, size: int) -> float:
+    """About what a group of entries costs, in multiplications."""
+    return 3 * n * n + 40 if size == 1 else size * n * (1.5 * n + 2 * size) + n * n + 400
+
+
+def group_size(n: int, counts: Array) -> tuple[int, float]:
+    """The cheapest for rows with so many entries, and what a row then costs."""
+    sizes = (1,) if n <= _FEW_STATES else (1, 4, 6)
+    costs = {size: np.mean(-(-counts // size)) * products(n, size) for size in sizes}
+    return min(costs.items(), key=lambda each: each[1])
 
 
 def serves(keep: Collection[str], R: object) -> bool:
@@ -35,24 +43,26 @@ def serves(keep: Collection[str], R: object) -> bool:
     return np.count_nonzero(R) == np.count_nonzero(R.diagonal(axis1=-2, axis2=-1))
 
 
-def bind_entries(s: Gaussian, thresholds: Array) -> Routine:
+def bind_entries(s: Gaussian, thresholds: Array, size: int) -> Routine:
     n, flat = len(s.measurement.P), np.zeros(0, dtype=np.int64)
     shapes = {
         "x x_post offset": (n,),
         "P P_post T": (n, n),
-        "J JP Kt W": (1, n),
-        "noise S L": (1, 1),
-        "floor inverse_pivots residual whitened": (1,),
+        "J JP Kt W": (size, n),
+        "noise S L": (size, size),
+        "floor inverse_pivots residual whitened": (size,),
     }
     link = covariance.CovarianceLink(
         state_space=flat,
         space=flat,
         scores=True,
-        observed=np.ones(1),
+        observed=np.ones(size),
         **{name: np.zeros(shape) for names, shape in shapes.items() for name in names.split()},
     )
-    link.spread = covariance.spread.bind_small(link, n * n)
-    link.condition = covariance.condition.bind_small(link, 2 * n * n, observed=link.observed)
-    link.correct = correct.bind_small(link, n)
-    fields = {"link": s.measurement, "z": s.z, "innovation": s.innovation}
-    return entries.absorb_entries.bind(entries.Entries(entry=link, thresholds=thresholds, **fields))
+    known = {"observed": link.observed} if size == 1 else {"noise": np.diag([np.nan] * size)}
+    link.spread = covariance.spread.bind_small(link, size * n * n)
+    link.condition = covariance.condition.bind_small(link, 2 * size * n * n, **known)
+    link.correct = correct.bind_small(link, size * n)
+    fields = {"link": s.measurement, "z": s.z, "innovation": s.innovation, "thresholds": thresholds}
+    members = np.zeros(size, dtype=np.int64)
+    return entries.absorb_entries.bind(entries.Entries(group=link, members=members, **fields))
