@@ -43,7 +43,9 @@ def with_jacobian(
     if derivatives.is_cheaper_backward(program, columns, outputs):
         values = derivatives.forward(graph, program, inputs, {}, outputs)[0]
         slopes = derivatives.backward(program, values, columns, outputs)
-        entries = [[slopes.get(("x", j), {}).get(i, 0.0) for j in range(n)] for i in range(len(outputs))]
+        entries = [
+            [slopes.get(("x", j), {}).get(i, 0.0) for j in range(n)] for i in range(len(outputs))
+        ]
     else:
         seeds = {("x", j): {j: 1.0} for j in range(n)}
         values, tangents = derivatives.forward(graph, program, inputs, seeds, outputs)

@@ -1,10 +1,10 @@
 """Small in-place matrix helpers. Each runs compiled, and in Python on recording scalars."""
 
-from estimkit._compiler.fuse import primitives
 from typing import Any
 
 import numpy as np
 
+from estimkit._compiler.fuse import primitives
 from estimkit._compiler.native.products import gemm
 from estimkit._compiler.native.rows import add_scaled, are_plain, copy_start
 from estimkit._compiler.native.stage import compiled_as, kernel
@@ -59,6 +59,11 @@ def add_multiple(out: Array, a: Array, weight: float) -> None:
         out[i] += weight * a[i]
 
 
+def stretch(out: Array, weight: float) -> None:
+    for i in range(len(out)):
+        out[i] *= weight
+
+
 def _copy_start(out: Array, a: Array) -> None:
     copy_start(out, a)
 
@@ -109,6 +114,7 @@ def _compiled_as(function: Any, body: Any, if_plain: Any = None) -> None:
 
 compiled_as(select, lambda *args: _select, lambda code, *args: code.select(*args))
 compiled_as(is_zero, lambda value: _is_zero, primitives.is_zero)
+compiled_as(stretch, lambda *args: stretch, lambda code, *args: code.stretch(stretch, *args))
 _compiled_as(multiply, _multiply)
 _compiled_as(add_product, _add_product)
 _compiled_as(add_symmetric, _add_lower)
@@ -245,8 +251,7 @@ def solve(L: Array, inverse_pivots: Array, B: Array) -> None:
             for j in range(i):
                 subtract_row(B, i, j, L[i, j])
     for i in range(len(B)):
-        for k in range(B.shape[1]):
-            B[i, k] *= inverse_pivots[i]
+        stretch(B[i], inverse_pivots[i])
     back_substitute(L, B)
 
 
@@ -266,6 +271,21 @@ def whiten(L: Array, inverse_pivots: Array, v: Array, w: Array) -> float:
 @kernel
 def log_determinant(inverse_pivots: Array) -> tuple[float, float]:
     """The log of the product of the pivots that `factor` kept, and their number."""
+    product, rank, is_in_range = 1.0, 0.0, True
+    for i in range(len(inverse_pivots)):
+        kept = inverse_pivots[i] > 0.0
+        product *= select(kept, inverse_pivots[i], 1.0)
+        rank += select(kept, 1.0, 0.0)
+        if i > 0:
+            is_in_range &= 1e-290 < product < 1e290
+    if not is_in_range:
+        return sum_of_logs(inverse_pivots)
+    return -np.log(product), rank
+
+
+@kernel
+def sum_of_logs(inverse_pivots: Array) -> tuple[float, float]:
+    """The same for pivots of any size."""
     total, rank = 0.0, 0.0
     for i in range(len(inverse_pivots)):
         if not is_zero(inverse_pivots[i]):

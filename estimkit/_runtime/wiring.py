@@ -22,7 +22,7 @@ from estimkit._runtime.model.integration import FlowPort, integrated_noise
 from estimkit._runtime.model.port import Port
 from estimkit.models._lowering.curves import fit_curves
 from estimkit.models._lowering.lowered import LoweredModel
-from estimkit.models._lowering.maps import LinearMap, entry
+from estimkit.models._lowering.maps import LinearMap, TracedMap, entry
 
 RowValues = tuple[Array, Array]  # a buffer, and its value at each row
 _HOLDS = {"current": CURRENT, "previous": PREVIOUS}
@@ -135,7 +135,9 @@ class Wiring:
                 check = CovarianceCheck(
                     A=out, padded=np.zeros_like(out), L=np.zeros_like(out), work=np.zeros((2, size))
                 )
-                setattr(noise, f"check_{role}", check_covariance.bind_small(check, size**3 / 3))
+                known = _zeros_of(source, size)
+                cost = np.sum(np.count_nonzero(known, axis=1) ** 2) / 6
+                setattr(noise, f"check_{role}", check_covariance.bind_small(check, cost, A=known))
         if self._integrates:
             noise.noise_function, A = integrated_noise(self, before)
             self._A = A if lowered.rate is None else None
@@ -272,3 +274,10 @@ def settle_constants(tables: list[RowValues]) -> list[RowValues]:
         else:
             varying.append((buffer, values))
     return varying
+
+
+def _zeros_of(source: TracedMap, size: int) -> Array:
+    """The entries of a covariance function's result that are always zero, and NaN elsewhere."""
+    program = source.function(False).program
+    entries = np.full(size * size, np.nan) if program is None else program.constants("out")
+    return np.where(entries == 0, 0.0, np.nan).reshape(size, size)

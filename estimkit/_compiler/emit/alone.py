@@ -36,7 +36,9 @@ class _Alone(Writer):
         name = self.bases[buffer] = f"%buffer{len(self.bases)}"
         word, is_array = self.homes.get(buffer, (None, False))
         if word is not None:
-            self.prologue.append(f"{name}{'.at' * is_array} = getelementptr i64, i64* %words, i64 {word}")
+            self.prologue.append(
+                f"{name}{'.at' * is_array} = getelementptr i64, i64* %words, i64 {word}"
+            )
             self.prologue += is_array * [
                 f"{name}.address = load i64, i64* {name}.at",
                 f"{name} = inttoptr i64 {name}.address to i64*",
@@ -99,9 +101,9 @@ class _Alone(Writer):
         self.declarations.add("declare void @llvm.memmove.p0i8.p0i8.i64(i8*, i8*, i64, i1)")
         self.lines.append(f"call void @llvm.memmove.p0i8.p0i8.i64({ends}, i64 {length}, i1 false)")
 
-    def write_add_scaled(self, out: Extent, a: Extent, weight: Any) -> None:
+    def write_add_scaled(self, out: Extent, a: Extent | None, weight: Any) -> None:
         size = self.number(out.shape[0]) if type(out.shape[0]) is Value else out.shape[0]
-        self.matrices.add_scaled(self.data(out), self.data(a), self.number(weight), size)
+        self.matrices.add_scaled(self.data(out), a and self.data(a), self.number(weight), size)
 
     def write_mirror(self, A: Extent) -> None:
         self.matrices.mirror(self.matrix(A))

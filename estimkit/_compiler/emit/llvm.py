@@ -1,6 +1,5 @@
 """A program, written as LLVM assembly and compiled to machine code."""
 
-from estimkit._data.types import Array
 import struct
 import threading
 from collections.abc import Callable
@@ -12,6 +11,7 @@ import llvmlite.binding as llvm
 from estimkit._compiler.operations import MAX_TURNS, Item, Lookup, Loop, Search, Table
 from estimkit._compiler.program import Program
 from estimkit._compiler.trace.graph import TRUTH_VALUED
+from estimkit._data.types import Array
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -199,7 +199,10 @@ def host_name() -> str:
 
 
 def object_code(assembly: str, level: int = 0) -> bytes:
-    """`level` is that of LLVM's optimiser. A program has no repeated or dead work, so needs none."""
+    """Level 1 keeps local variables in registers, and level 2 is LLVM's usual optimiser.
+
+    A program has no variables, and no repeated or dead operations, so it needs neither.
+    """
     with _LOCK, llvm.create_context() as context, llvm.parse_assembly(assembly, context) as module:
         machine = _shared_machine()
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -207,7 +210,12 @@ def object_code(assembly: str, level: int = 0) -> bytes:
             options = llvm.create_pipeline_tuning_options(speed_level=level)
             options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
             builder = llvm.create_pass_builder(machine, options)
-            builder.getModulePassManager().run(module, builder)
+            manager = llvm.create_new_module_pass_manager()
+            if level == 1 and hasattr(manager, "add_sroa_pass"):  # from llvmlite 0.45
+                manager.add_sroa_pass()
+            else:
+                manager = builder.getModulePassManager()
+            manager.run(module, builder)
         return machine.emit_object(module)
 
 

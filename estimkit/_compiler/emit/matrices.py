@@ -44,7 +44,9 @@ class Matrices:
 
     def at(self, data: str, count: int | str, stride: int = 1) -> str:
         if stride != 1:
-            count = count * stride if type(count) is int else self.emit(f"mul i64 {count}, {stride}")
+            count = (
+                count * stride if type(count) is int else self.emit(f"mul i64 {count}, {stride}")
+            )
         return self.emit(f"getelementptr double, double* {data}, i64 {count}") if count else data
 
     def _typed(self, data: str, width: int) -> str:
@@ -67,7 +69,12 @@ class Matrices:
 
     @contextlib.contextmanager
     def loop(
-        self, start: int | str, stop: int | str, step: int = 1, sums: Sequence[str] = (), t: str = ""
+        self,
+        start: int | str,
+        stop: int | str,
+        step: int = 1,
+        sums: Sequence[str] = (),
+        t: str = "",
     ) -> Iterator[tuple[str, list[str]]]:
         """At least one turn. The body replaces the entries of the list, which start as `sums`."""
         one, label = self.of[1], self.of[1].new_label()
@@ -88,12 +95,16 @@ class Matrices:
     def _no_later_than(self, i: str, last: int) -> str:
         return self.of[1].select("i", self.emit(f"icmp slt i64 {i}, {last}"), i, str(last))
 
-    def add_scaled(self, out: str, a: str, weight: str, size: int | str) -> None:
-        """out += weight a."""
+    def add_scaled(self, out: str, a: str | None, weight: str, size: int | str) -> None:
+        """out += weight a, or without an `a`, out *= weight."""
 
         def add(i: int | str, width: int) -> None:
-            there, term = self.at(out, i), self.load(self.at(a, i), width)
-            total = self.add_product(self.load(there, width), factors[width], term, width)
+            there, factor = self.at(out, i), factors[width]
+            old = self.load(there, width)
+            if a is None:
+                total = self.of[width].binary("fmul", "f", old, factor)
+            else:
+                total = self.add_product(old, factor, self.load(self.at(a, i), width), width)
             self.store(total, there, width)
 
         widths = [n for n in (8, 4, 2, 1) if n <= self.widest]
@@ -152,7 +163,9 @@ class Matrices:
 
     def _table(self, entries: Sequence[int]) -> str:
         name, t = f"@table{len(self.lines)}", f"[{len(entries)} x i64]"
-        self.declarations.add(f"{name} = private constant {t} [{', '.join(f'i64 {x}' for x in entries)}]")
+        self.declarations.add(
+            f"{name} = private constant {t} [{', '.join(f'i64 {x}' for x in entries)}]"
+        )
         return self.emit(f"bitcast {t}* {name} to i64*")
 
     def _entry(self, table: str, i: str) -> str:

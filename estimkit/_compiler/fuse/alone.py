@@ -97,6 +97,12 @@ class Reader(Interpreter):
         else:
             self.write_out(by_entries, A)
 
+    def stretch(self, by_entries: Any, row: View, weight: Any) -> None:
+        if self.are_plain(row):
+            self.native("add_scaled", row, None, self.cast(weight, "f"))
+        else:
+            self.write_out(by_entries, row, weight)
+
     def clipped(self, start: Any, stop: Any, length: Any) -> tuple[Any, Any]:
         if self.example is not None:
             return super().clipped(start, stop, length)

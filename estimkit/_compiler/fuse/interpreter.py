@@ -6,7 +6,6 @@ them vanish, and short loops are unrolled. Branches and loops that depend on the
 
 from __future__ import annotations
 
-from estimkit._compiler.native.sources import source_of
 import ast
 import functools
 import types
@@ -20,6 +19,7 @@ from estimkit._compiler.fuse.builder import RESULT, Builder, ChosenArray
 from estimkit._compiler.fuse.code import Block, Buffer
 from estimkit._compiler.fuse.memory import Memory, Outside, StructAt, View
 from estimkit._compiler.fuse.values import Unfusable, Value, kind_of, same
+from estimkit._compiler.native.sources import source_of
 from estimkit._compiler.native.struct import Routine, Struct
 
 _OPERATORS = {
@@ -107,7 +107,11 @@ class Interpreter(Builder):
         if function in self.dialect.skipped:
             self.fail(_SKIPPED)
             return 0
-        return function(*args) if type(function) is functools.partial else self.write_out(function, *args)
+        return (
+            function(*args)
+            if type(function) is functools.partial
+            else self.write_out(function, *args)
+        )
 
     def write_out(self, function: Any, *args: Any) -> Any:
         """What the function's own source does."""

@@ -34,7 +34,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels allocate nothing, so they do without reference counts. NaN keeps its meaning.
 _FLAGS = {**NO_REFERENCE_COUNTS, "error_model": "numpy", "fastmath": {"contract"}}
 OPTIONS = {**_FLAGS, "pipeline_class": KernelPipeline, "no_cfunc_wrapper": True}
-# Multiplications: up to the first, a stage is written out in full; above the second, BLAS is as fast.
+# In multiplications: a stage up to the first is written out, and above the second BLAS is as fast.
 _WRITTEN_OUT, _SIZED = 300, 200_000
 _PRODUCTS_DIGEST = source_digest(__name__)
 _FORMS: dict[Any, Primitive] = {}
@@ -91,14 +91,11 @@ class Stage:
                 reading = Reader(_FORMS, struct, known, cost > _WRITTEN_OUT).read(self.function)
             except Unfusable:
                 return self.bind(struct).code
-            return MachineCode(object_code(assembly_of(reading), LEVEL * (cost > _WRITTEN_OUT)))
+            return MachineCode(object_code(assembly_of(reading), level=1))
 
         patterns = [(name, pattern.tobytes()) for name, pattern in known.items()]
         key = (self.function, cost > _WRITTEN_OUT, *_sizes(struct), *patterns)
         return Routine(_SIZED_CODE.get(key, build), struct, self.function, **known)
-
-
-LEVEL = 0
 
 
 def _sizes(struct: Struct) -> list[Any]:

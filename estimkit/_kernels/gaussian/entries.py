@@ -9,7 +9,7 @@ import numpy as np
 
 from estimkit._compiler.native.intrinsics import run
 from estimkit._compiler.native.stage import Stage, kernel
-from estimkit._compiler.native.struct import IntVector, Struct, Vector
+from estimkit._compiler.native.struct import IntVector, Routine, Struct, Vector
 from estimkit._kernels.gaussian.covariance import CovarianceLink, has_collapsed
 from estimkit._kernels.gaussian.link import Link, move_mean
 from estimkit._kernels.linalg import copy, copy_vector, dot, is_finite
@@ -23,20 +23,24 @@ class Entries(Struct):
     innovation: Vector
     group: CovarianceLink  # from the step that the entries so far have made, to the next few
     members: IntVector  # of the group
+    review: Routine  # of a group of several
     thresholds: Vector  # of an outlier's NIS, by the number observed; empty if there are none
 
 
 @kernel
 def absorb_group(s: Entries, count: int) -> int:
     """The first `count` members. The places that are left over count as missing."""
-    link, group = s.link, s.group
+    link, group, is_noisy = s.link, s.group, True
     for a in range(len(s.members)):
         j = s.members[a if a < count else 0]
         copy_vector(group.J[a], link.J[j])
         group.observed[a], group.noise[a, a] = a < count, link.noise[j, j]
+        is_noisy &= link.noise[j, j] > 0.0
         group.residual[a] = s.innovation[j] - dot(link.J[j], group.x)
     run(group.spread)
     doubt = run(group.condition)
+    if len(s.members) > 1 and doubt and is_noisy:
+        doubt = run(s.review)
     run(group.correct)
     copy_vector(group.x, group.x_post)
     copy(group.P, group.P_post)

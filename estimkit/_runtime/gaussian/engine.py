@@ -1,12 +1,12 @@
 """The Gaussian recursion, wired to a model."""
 
-from estimkit._compiler.native.struct import Routine
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
+from estimkit._compiler.native.struct import Routine
 from estimkit._data.covariance import as_covariance_array
 from estimkit._data.errors import FilterError
 from estimkit._data.types import Array
@@ -166,14 +166,7 @@ class GaussianEngine(Engine):
         self.measurement.allow_conditioning()
 
     def review_fields(self) -> dict[str, Any]:
-        m = self.lowered.n_channels
-        link = self.measurement.link
-        return {
-            "link": link,
-            "L": np.zeros((m, m)),
-            "floor": np.zeros(m),
-            "inverse_pivots": np.zeros(m),
-        }
+        return entries.review_fields(self.measurement.link)
 
     def new_inflation(self, form: Form, **fields: Any) -> inflation.Inflation:
         n = self.lowered.n_states
@@ -230,24 +223,29 @@ class GaussianEngine(Engine):
         noise.step_Q[...] = 0.0  # it is out of date
         self.sparse_buffers = (noise.Q, noise.step_Q, noise.R)
         if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):
-            counts, size, by_entries = problem.steps.once("entries", lambda: self._grouping(problem))
-            s.invariant &= counts.mean() > 0.97 * m  # or else it would never settle
-            is_cheaper = not s.invariant and by_entries < 0.7 * cost
-            if self.may_take_entries and is_cheaper and entries.serves(keep, settings.R):
+            seen, size = problem.steps.once("entries", lambda: self._sparseness(problem))
+            s.invariant &= seen > 0.97  # or else it would never settle
+            if (
+                size
+                and self.may_take_entries
+                and not s.invariant
+                and entries.serves(keep, settings.R)
+            ):
                 self._take_entries(size)
-                cost = entries.products(n, 1) * m + cost * (self.screen is not None)
-                cost = cost if size == 1 else np.inf
+                singly = m * (3 * n * n + 40) + cost * (self.screen is not None)
+                cost = singly if size == 1 else np.inf
         self.products_a_row = self.transition.products() + cost
 
-    def _grouping(self, problem: Any) -> tuple[Array, int, float]:
-        counts = entries.counts_seen(problem.rows.z)
-        return counts, *entries.group_size(self.lowered.n_states, counts)
+    def _sparseness(self, problem: Any) -> tuple[float, int]:
+        """The share of the entries that are there, and how many to take at a time."""
+        (m, n), counts = self.measurement.known.shape, entries.counts_seen(problem.rows.z)
+        return counts.mean() / m, entries.group_size(n, m, counts)
 
     def _take_entries(self, size: int) -> None:
         s = self.gaussian
         if size not in self._entries:
             limits = np.zeros(0) if self.screen is None else self.screen.thresholds
-            self._entries[size] = entries.bind_entries(s, limits, size)
+            self._entries[size] = entries.bind_entries(s, limits, size, self.takes_roots)
         s.entries, s.by_entries, self.variant = self._entries[size], 1, size
 
     def rare_functions(self, problem: Any) -> list[Any]:

@@ -1,13 +1,14 @@
 """When a pass may update by observed entries alone, and the buffers for that."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from estimkit._compiler.native.struct import Routine
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian import covariance, entries
-from estimkit._kernels.gaussian.link import correct
+from estimkit._kernels.gaussian.link import Link, correct
 from estimkit._kernels.gaussian.recursion import Gaussian
 
 # The outputs that it leaves as the whole update does.
@@ -16,7 +17,7 @@ _OUTPUTS = frozenset({
     "decorrelated", "precision", "row_log_likelihood", "moved", "outlier", "boost", "F", "H",
     "step_Q", "step_noise", "R", "row_noise",
 })  # fmt: skip
-_FEW_STATES = 5  # so few that rows are too short for vectors, and entries go singly
+_FEW_STATES = 5  # with no more, entries go singly, which can be fused
 
 
 def counts_seen(z: Array) -> Array:
@@ -25,16 +26,17 @@ def counts_seen(z: Array) -> Array:
     return np.count_nonzero(some == some, axis=2).ravel()
 
 
-def products(n: int, size: int) -> float:
-    """About what a group of entries costs, in multiplications."""
-    return 3 * n * n + 40 if size == 1 else size * n * (1.5 * n + 2 * size) + n * n + 400
+def _duration(n: int, size: int) -> float:
+    """About how long an update by so many entries takes. Only ratios are used."""
+    return 60 + 1.2 * n * n + size * (20 + 3 * n + 0.2 * n * n + 6 * size)
 
 
-def group_size(n: int, counts: Array) -> tuple[int, float]:
-    """The cheapest for rows with so many entries, and what a row then costs."""
-    sizes = (1,) if n <= _FEW_STATES else (1, 4, 6)
-    costs = {size: np.mean(-(-counts // size)) * products(n, size) for size in sizes}
-    return min(costs.items(), key=lambda each: each[1])
+def group_size(n: int, m: int, counts: Array) -> int:
+    """The quickest for rows with so many of their m entries; 0 if the whole update is as good."""
+    durations = {0: 0.75 * _duration(n, m)}
+    for size in (1, 4)[: (m > 2) + (m > 4 and n > _FEW_STATES)]:
+        durations[size] = 40 + np.mean(-(-counts // size)) * _duration(n, size)
+    return min(durations, key=durations.__getitem__)
 
 
 def serves(keep: Collection[str], R: object) -> bool:
@@ -43,7 +45,13 @@ def serves(keep: Collection[str], R: object) -> bool:
     return np.count_nonzero(R) == np.count_nonzero(R.diagonal(axis1=-2, axis2=-1))
 
 
-def bind_entries(s: Gaussian, thresholds: Array, size: int) -> Routine:
+def review_fields(link: Link) -> dict[str, Any]:
+    m = len(link.S)
+    vectors = {name: np.zeros(m) for name in ("floor", "inverse_pivots")}
+    return {"link": link, "L": np.zeros((m, m)), **vectors}
+
+
+def bind_entries(s: Gaussian, thresholds: Array, size: int, strict: bool) -> Routine:
     n, flat = len(s.measurement.P), np.zeros(0, dtype=np.int64)
     shapes = {
         "x x_post offset": (n,),
@@ -65,4 +73,10 @@ def bind_entries(s: Gaussian, thresholds: Array, size: int) -> Routine:
     link.correct = correct.bind_small(link, size * n)
     fields = {"link": s.measurement, "z": s.z, "innovation": s.innovation, "thresholds": thresholds}
     members = np.zeros(size, dtype=np.int64)
-    return entries.absorb_entries.bind(entries.Entries(group=link, members=members, **fields))
+    groups = entries.Entries(group=link, members=members, **fields)
+    if size > 1:
+        link.given = link.noise
+        groups.review = covariance.review.bind(
+            covariance.Review(**review_fields(link), strict=strict)
+        )
+    return entries.absorb_entries.bind(groups)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from estimkit._data.types import Array
 from estimkit._kernels.stacks import decorrelate
 from estimkit._runtime.problem import Problem
@@ -17,6 +19,11 @@ class Decorrelated(NamedTuple):
     log_likelihood: Array  # of each series
     values: Array
     precisions: Array
+
+    @property
+    def scores(self) -> Array:
+        """Of unit variance, and NaN for those that say nothing."""
+        return np.where(self.precisions > 0, self.values * np.sqrt(self.precisions), np.nan)
 
 
 def decorrelated(

@@ -165,8 +165,7 @@ def persistence(problem: Problem, settings: Any, nudged: Any, errors: Array) -> 
 
 def normalised(problem: Problem, settings: Any) -> Array:
     """The innovations, made independent and of unit variance. NaN for those that say nothing."""
-    _, values, precisions = next(decorrelated(problem, [settings]))
-    return np.where(precisions > 0, values * np.sqrt(precisions), np.nan)
+    return next(decorrelated(problem, [settings])).scores
 
 
 def heeded(problem: Problem, settings: Any) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,8 +73,8 @@ def every_constant(fit: Fit, survey: Survey) -> list[Any]:
     return errors
 
 
-def leads(fit: Fit, n_own: int, survey: Survey) -> list[Lead]:
-    """The errors that the data call for, best first.
+def leads(fit: Fit, n_own: int, survey: Survey, count: int) -> list[Lead]:
+    """Up to `count` errors that the data call for, best first.
 
     After its own `n_own`, the fit's model has those of `every_constant`.
     """
@@ -89,7 +90,7 @@ def leads(fit: Fit, n_own: int, survey: Survey) -> list[Lead]:
     judged = [responses.judge(*choice) for choice in _choices(responses.probes, survey)]
     passed = [each for each in judged if each and each[0] * len(judged) < _LEVEL]
     passed.sort(key=lambda each: -each[1].gain)
-    found = [responses.with_shift(lead) for _, lead in passed[:_LANES]]
+    found = [lead for _, lead in passed[:_LANES]]
 
     def simplest(lead: Lead) -> tuple[float, ...]:
         """Two sensors that disagree do not say which is wrong.
@@ -99,7 +100,11 @@ def leads(fit: Fit, n_own: int, survey: Survey) -> list[Lead]:
         return lead.size, lead.is_early, round(lead.gain / found[0].gain * -50), lead.shift
 
     near = [lead for lead in found if lead.gain >= _AS_GOOD * found[0].gain]
-    return sorted(near, key=simplest) + found[len(near) :]
+    ranks = sorted(map(simplest, near))[:count]  # with no shift yet, which takes a pass each
+    hopeful = [lead for lead in near if simplest(lead) in ranks]
+    return sorted(responses.with_shifts(hopeful), key=simplest)[:count] + responses.with_shifts(
+        found[len(near) : count]
+    )
 
 
 def _choices(probes: list[_Probe], survey: Survey) -> Iterator[tuple[list[int], bool]]:
@@ -132,7 +137,7 @@ class _Responses:
         for step in np.diag(steps)[steps != 0]:
             with contextlib.suppress(*INFEASIBLE):
                 nudged.append(fit.at(fit.vector + step).settings)
-        _, values, precisions = next(decorrelated(fit.problem, [settings]))
+        _, values, precisions = fit.innovations
         seen = (precisions > 0) & held_out.settled(fit.problem)[:, None]
         jobs = [(fit.problem, nudged[i : i + _LANES], seen) for i in range(0, len(nudged), _LANES)]
         moved = np.concatenate(map_jobs(_innovations, jobs, fit.task.n_jobs))
@@ -194,17 +199,24 @@ class _Responses:
         p_value = float(special.fdtrc(d, held_out.STRETCHES - 1, statistic / d / scatter))
         return p_value, Lead(error, gain, params)
 
-    def with_shift(self, lead: Lead) -> Lead:
-        problem, settings = self.fit.problem, self.fit.settings
+    def with_shifts(self, leads: list[Lead]) -> list[Lead]:
+        return [lead._replace(shift=self._shift(lead)) for lead in leads]
+
+    @cached_property
+    def _track(self) -> tuple[Array, Array]:
+        """The states, and the weight of a step in each."""
+        problem = self.fit.problem
+        result = problem.run(self.fit.settings, ("mean", "cov"))
+        return result["mean"], 2 * held_out.state_weights(held_out.own_variances(problem, result))
+
+    def _shift(self, lead: Lead) -> float:
+        problem, settings = self.fit.problem, self.fit.settings.but(params=lead.params)
         try:
-            before, after = problem.run_each(
-                [settings, settings.but(params=lead.params)], ("mean", "cov")
-            )
+            (before, weights), after = self._track, problem.run(settings, ["mean"])["mean"]
         except INFEASIBLE:
-            return lead
-        weights = 2 * held_out.state_weights(held_out.own_variances(problem, before))
-        step = problem.plan.state_space.minus(after["mean"], before["mean"])[:, : weights.shape[1]]
-        return lead._replace(shift=float(np.mean(weights * step**2)))
+            return np.inf
+        step = problem.plan.state_space.minus(after, before)[:, : weights.shape[1]]
+        return float(np.mean(weights * step**2))
 
 
 def _innovations(problem: GaussianProblem, settings: list[Settings], seen: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._data.types import Array
+from estimkit._runtime.gaussian.innovations import Decorrelated, decorrelated
 from estimkit._runtime.gaussian.plan import GaussianProblem
 from estimkit._runtime.wiring import Settings
 from estimkit.metrics._diagnose import held_out
@@ -38,11 +39,17 @@ class Fit:
         return self.task.unknowns.inside(self.settings)
 
     @cached_property
+    def innovations(self) -> Decorrelated:
+        return next(decorrelated(self.problem, [self.settings]))
+
+    @cached_property
     def scores(self) -> Array:
-        return held_out.normalised(self.problem, self.settings)
+        return self.innovations.scores
 
     @cached_property
     def log_likelihood(self) -> float:
+        if "innovations" in vars(self):
+            return float(self.innovations.log_likelihood.sum())
         return float(self.task.log_likelihoods(self.problem, [self.settings])[0])
 
     def row_log_likelihoods(self) -> Array:

@@ -193,8 +193,8 @@ class Search:
         with contextlib.suppress(*INFEASIBLE):
             probes = constants.every_constant(fit, self.survey)
             probed = fit.moved_to(self.task([*fit.errors, *probes]))
-            leads = constants.leads(probed, len(fit.errors), self.survey)
-        for lead in leads[:_MOST_TRIALS]:
+            leads = constants.leads(probed, len(fit.errors), self.survey, _MOST_TRIALS)
+        for lead in leads:
             with contextlib.suppress(*INFEASIBLE):
                 known = replace(probed, settings=probed.settings.but(params=lead.params))
                 gain, t = advantage(known, fit)

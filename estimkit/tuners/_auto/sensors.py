@@ -1,6 +1,7 @@
 """What in a log can be checked against what, and how two fits are compared on it."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Survey:
         self.drives = _drives(fit, result["mean"])
         length = held_out.block_length(rows, held_out.BLOCKS)
         self.masks = held_out.hidden_blocks(fit.problem, length, self.sensors)
+        self._misses: WeakKeyDictionary[Fit, dict[bool, Array]] = WeakKeyDictionary()
 
     @property
     def can_check(self) -> bool:
@@ -44,6 +46,12 @@ class Survey:
 
     def misses(self, fit: Fit, helped: bool = False) -> Array:
         """How far each hidden reading is from what the state implies; `helped`, with drifts."""
+        known = self._misses.setdefault(fit, {})
+        if helped not in known:
+            known[helped] = self._measure_misses(fit, helped)
+        return known[helped]
+
+    def _measure_misses(self, fit: Fit, helped: bool) -> Array:
         problem, plan = fit.problem, fit.task.plan
         n = len(plan.hidden_names)
         terms = [t for t in plan.lowered.errors.terms if t.drifts and not (helped or t.on_inputs)]
