@@ -156,12 +156,9 @@ class Fusion:
         assert first is not None
         job = first.job
         # Numbers count as varying even where these settings agree, so that one routine serves all.
-        now = job.memory.view(engine.clock.now).cell
-        shared = [
-            job.counters["origin"],
-            job.counters["step"],
-            *range(now, now + len(engine.clock.now)),
-        ]
+        shared = [job.counters["origin"], job.counters["step"]]
+        for buffer in (engine.clock.now, engine.clock.z):
+            shared += range(cell := job.memory.view(buffer).cell, cell + len(buffer))
         varying = {*job.floats, *job.by_row, *job.by_series}.difference(
             shared, job.cell_of.values()
         )

@@ -25,7 +25,7 @@ class _Alone(Writer):
         self.prologue[:] = ["%words = inttoptr i64 %struct to i64*"]
         self.names[reading.struct], self.homes = "%struct", reading.homes
         self.bases: dict[Buffer, str] = {}
-        self.one.writes_logarithms = False
+        self.one.writes_functions = False
         parts = self.lines, self.prologue, self.declarations
         self.matrices = Matrices(products.widest_lanes(), *parts)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from estimkit._compiler.emit.elementary import WRITTEN
 import struct
 from typing import Any
 
@@ -14,13 +15,12 @@ _WHOLE = {"floordiv": "sdiv", "mod": "srem"}
 _TESTS = {"lt": ("olt", "slt"), "le": ("ole", "sle"), "eq": ("oeq", "eq"), "ne": ("une", "ne")}
 _INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign"}
 CHEAP = {*_FLOAT, *_TESTS, *_INTRINSICS, "product", "neg", "select", "and", "or", "not", "cast"}
-_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of √½
 
 
 class Arithmetic:
     """In a vector, a truth is a word of ones or of zeros: LLVM moves vectors of bits slowly."""
 
-    writes_logarithms = True  # rather than calling the library
+    writes_functions = True  # rather than calling the library
 
     def __init__(self, lanes: int, real: str, lines: list[str], declarations: set[str]) -> None:
         self.lanes, self.real, self.lines, self.declarations = lanes, real, lines, declarations
@@ -76,12 +76,25 @@ class Arithmetic:
         if op in _FLOAT or op == "product":
             return self.binary("fmul" if op == "product" else f"{_FLOAT[op]} contract", "f", *args)
         if op in _INTRINSICS:
-            suffix = f"v{self.lanes}" * (self.lanes > 1) + (
-                "f64" if self.real == "double" else "f32"
-            )
-            return self.call(f"llvm.{op}.{suffix}", self.type["f"], args)
-        is_log = op == "log" and self.real == "double" and self.writes_logarithms
-        return self.logarithm(args[0], mask) if is_log else self.from_library(op, args)
+            return self.intrinsic(op, *args)
+        if op in WRITTEN and self.real == "double" and self.writes_functions:
+            return self._unless_odd(op, args, mask, *WRITTEN[op](self, *args))
+        return self.from_library(op, args)
+
+    def _unless_odd(
+        self, op: str, args: list[str], mask: str | None, usual: str, is_odd: str
+    ) -> str:
+        label = self.new_label()
+        self.go(label, label)
+        matters = is_odd if mask is None else self.binary("and", "b", is_odd, mask)
+        self.if_any(matters, f"{label}.odd", f"{label}.end", is_rare=True)
+        odd = self.select("f", is_odd, self.from_library(op, args), usual)
+        self.go(f"{label}.end", f"{label}.end")
+        return self.emit(f"phi {self.type['f']} [{usual}, %{label}], [{odd}, %{label}.odd]")
+
+    def intrinsic(self, op: str, *args: str) -> str:
+        suffix = f"v{self.lanes}" * (self.lanes > 1) + ("f64" if self.real == "double" else "f32")
+        return self.call(f"llvm.{op}.{suffix}", self.type["f"], args)
 
     def from_library(self, op: str, args: list[str]) -> str:
         symbol = op + "f" * (self.real == "float")
@@ -93,40 +106,6 @@ class Arithmetic:
             f"declare {t} @{symbol}({', '.join([t] * len(args))}) nounwind readnone"
         )
         return self.emit(f"call {t} @{symbol}({', '.join(f'{t} {arg}' for arg in args)})")
-
-    def logarithm(self, x: str, mask: str | None) -> str:
-        """Every row takes some, and a call would empty the registers, one lane at a time.
-
-        With x = 2ᵏ m and m near 1, log x = k log 2 + 2 atanh((m - 1) / (m + 1)).
-        """
-        c = self.constant
-
-        def f(op: str, a: str, b: str) -> str:
-            return self.binary(f"f{op} contract", "f", a, b)
-
-        bits = self.convert("bitcast", "f", x, "i")
-        moved = self.binary("add", "i", bits, c((1023 << 52) - _ROOT_HALF))
-        m = self.binary("add", "i", self.binary("and", "i", moved, c((1 << 52) - 1)), c(_ROOT_HALF))
-        m = self.convert("bitcast", "i", m, "f")
-        s = f("div", f("sub", m, c(1.0)), f("add", m, c(1.0)))
-        square = f("mul", s, s)
-        fourth, even, odd = f("mul", square, square), c(2 / 17), c(2 / 19)
-        for power in range(13, 0, -4):  # two chains, which need not wait for each other
-            even = f("add", f("mul", even, fourth), c(2 / power))
-            odd = f("add", f("mul", odd, fourth), c(2 / (power + 2)))
-        series = f("add", f("mul", odd, square), even)
-        # Few processors convert vectors of integers, so k becomes the last bits of 2⁵² + 1023 + k.
-        k = self.binary("or", "i", self.binary("lshr", "i", moved, c(52)), c(1075 << 52))
-        k = self.binary("fsub", "f", self.convert("bitcast", "i", k, "f"), c(2.0**52 + 1023))
-        usual = f("add", f("mul", k, c(float(np.log(2)))), f("mul", s, series))
-        above = self.binary("sub", "i", bits, c(1 << 52))
-        is_odd, label = self.test("icmp uge", "i", above, c(0x7FE << 52)), self.new_label()
-        self.go(label, label)
-        matters = is_odd if mask is None else self.binary("and", "b", is_odd, mask)
-        self.if_any(matters, f"{label}.odd", f"{label}.end", is_rare=True)
-        odd = self.select("f", is_odd, self.from_library("log", [x]), usual)
-        self.go(f"{label}.end", f"{label}.end")
-        return self.emit(f"phi {self.type['f']} [{usual}, %{label}], [{odd}, %{label}.odd]")
 
     def invert(self, x: str) -> str:
         return self.binary("xor", "b", x, self.constant(True))

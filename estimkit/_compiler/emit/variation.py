@@ -33,8 +33,10 @@ class Variation:
     def has_own_address(self, place: Place) -> bool:
         return place.buffer.pointer in self or place.position in self
 
-    def _follow(self, body: list[Any], depth: int, depths: dict[Block, int]) -> None:
-        """`depth` counts the statements around these that may switch lanes off."""
+    def _follow(self, body: list[Any], depth: int, depths: dict[Block, int]) -> set[Block]:
+        """`depth` counts what may have switched lanes off. Gives the open blocks that are left."""
+        left: set[Block] = set()
+        outer = depth
         for s in body:
             if type(s) is Value:
                 if any(each in self for each in s.args):
@@ -49,11 +51,17 @@ class Variation:
                     self.cells |= s.place.cells
             elif type(s) is If:
                 for side in (s.then, s.otherwise):
-                    self._follow(side, depth + (s.condition in self), depths)
+                    left |= self._follow(side, depth + (s.condition in self), depths)
             elif type(s) is Block:
-                self._follow(s.body, depth + (s in self.parted), {**depths, s: depth})
-            elif type(s) is Exit and depth > depths[s.block]:
-                self.parted.add(s.block)
+                inner = depth + (s.is_loop and s in self.parted)
+                left |= self._follow(s.body, inner, {**depths, s: depth}) - {s}
+            elif type(s) is Exit:
+                left.add(s.block)
+                if depth > depths[s.block]:
+                    self.parted.add(s.block)
+            if left and not left.isdisjoint(self.parted):
+                depth = outer + 1
+        return left
 
     def _reaches_variation(self, place: Place) -> bool:
         return bool(self.cells & place.cells) or self.has_own_address(place)

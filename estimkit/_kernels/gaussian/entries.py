@@ -22,31 +22,33 @@ class Entries(Struct):
     z: Vector
     innovation: Vector
     group: CovarianceLink  # from the step that the entries so far have made, to the next few
-    members: IntVector  # of the group
+    seen: IntVector  # the entries that are there
     review: Routine  # of a group of several
     thresholds: Vector  # of an outlier's NIS, by the number observed; empty if there are none
 
 
 @kernel
-def absorb_group(s: Entries, count: int) -> int:
-    """The first `count` members. The places that are left over count as missing."""
+def absorb_group(s: Entries, first: int, stop: int) -> int:
+    """The entries that were seen from `first` on. Places beyond `stop` count as missing."""
     link, group, is_noisy = s.link, s.group, True
-    for a in range(len(s.members)):
-        j = s.members[a if a < count else 0]
+    for a in range(len(group.J)):
+        is_there = a == 0 or first + a < stop
+        j = s.seen[first + a * is_there]
         copy_vector(group.J[a], link.J[j])
-        group.observed[a], group.noise[a, a] = a < count, link.noise[j, j]
+        group.observed[a], group.noise[a, a] = is_there, link.noise[j, j]
         is_noisy &= link.noise[j, j] > 0.0
         group.residual[a] = s.innovation[j] - dot(link.J[j], group.x)
     run(group.spread)
     doubt = run(group.condition)
-    if len(s.members) > 1 and doubt and is_noisy:
+    if len(group.J) > 1 and doubt and is_noisy:
         doubt = run(s.review)
     run(group.correct)
     copy_vector(group.x, group.x_post)
     copy(group.P, group.P_post)
-    for a in range(count):
-        j = s.members[a]
-        link.whitened[j], link.inverse_pivots[j] = group.whitened[a], group.inverse_pivots[a]
+    for a in range(len(group.J)):
+        if a == 0 or first + a < stop:
+            j = s.seen[first + a]
+            link.whitened[j], link.inverse_pivots[j] = group.whitened[a], group.inverse_pivots[a]
     link.nis += group.nis
     link.log_det += group.log_det
     link.rank += group.rank
@@ -63,19 +65,14 @@ def absorb_entries(s: Entries) -> int:
         group.x[i] = 0.0
     link.nis = link.log_det = link.rank = 0.0
     for j in range(len(s.z)):
-        if s.z[j] == s.z[j]:
-            s.members[count] = j
-            count += 1
-            if count == len(s.members):
-                doubts += absorb_group(s, count)
-                count = 0
-        else:
-            link.whitened[j] = link.inverse_pivots[j] = 0.0
-            if not is_finite(link.J[j]):  # a sensor that is not reporting may be undefined here
-                for i in range(len(link.P)):
-                    link.J[j, i] = 0.0
-    if count:
-        doubts += absorb_group(s, count)
+        s.seen[count] = j
+        count += s.z[j] == s.z[j]
+        link.whitened[j] = link.inverse_pivots[j] = 0.0
+        if not is_finite(link.J[j]) and s.z[j] != s.z[j]:
+            for i in range(len(link.P)):  # a sensor that is not reporting may be undefined here
+                link.J[j, i] = 0.0
+    for first in range(0, count, len(group.J)):
+        doubts += absorb_group(s, first, count)
     copy(link.P_post, group.P)
     copy_vector(link.offset, group.x)
     move_mean(link)

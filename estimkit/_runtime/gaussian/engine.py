@@ -232,7 +232,7 @@ class GaussianEngine(Engine):
                 and entries.serves(keep, settings.R)
             ):
                 self._take_entries(size)
-                singly = m * (3 * n * n + 40) + cost * (self.screen is not None)
+                singly = seen * m * (3 * n * n + 40) + m * n + cost * (self.screen is not None)
                 cost = singly if size == 1 else np.inf
         self.products_a_row = self.transition.products() + cost
 

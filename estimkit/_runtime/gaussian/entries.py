@@ -72,8 +72,7 @@ def bind_entries(s: Gaussian, thresholds: Array, size: int, strict: bool) -> Rou
     link.condition = covariance.condition.bind_small(link, 2 * size * n * n, **known)
     link.correct = correct.bind_small(link, size * n)
     fields = {"link": s.measurement, "z": s.z, "innovation": s.innovation, "thresholds": thresholds}
-    members = np.zeros(size, dtype=np.int64)
-    groups = entries.Entries(group=link, members=members, **fields)
+    groups = entries.Entries(group=link, seen=np.zeros(len(s.z), dtype=np.int64), **fields)
     if size > 1:
         link.given = link.noise
         groups.review = covariance.review.bind(
