@@ -30,6 +30,7 @@ _LARGEST_ARRAY = 1 << 18  # bytes
 _LARGEST_TABLE = 1 << 21  # the same, for an array that a function reads
 _MOST_OBJECTS = 500
 _PLAIN = frozenset({int, bool, str, range, type(None)})
+_OWN_KEYS = frozenset({str, type(None)})  # no other key equals one of these
 _NEUTRAL_BASES = (object, abc.ABC, typing.Generic, tuple)
 # Names through which a function can reach what its globals and closure do not show.
 _WAYS_OUT = frozenset(
@@ -93,7 +94,7 @@ def _key(value: Any, seen: list[Any]) -> Hashable:
     if kind in _PLAIN or (kind is float and value):
         return (kind, value)
     if kind is tuple or kind is list:
-        return (kind, *[None if each is None else _key(each, seen) for each in value])
+        return (kind, *[each if type(each) in _OWN_KEYS else _key(each, seen) for each in value])
     if kind is dict:
         return (kind, _key(list(value), seen), _key(list(value.values()), seen))
     if hasattr(kind, "_identity"):

@@ -1,9 +1,12 @@
 """Running independent jobs on joblib's active backend."""
 
+import collections
+import contextlib
 import contextvars
+import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, TypeVar
@@ -22,6 +25,9 @@ class _Worker(threading.local):
 
 
 _WORKER = _Worker()
+_IDLE: dict[int, list[ThreadPoolExecutor]] = collections.defaultdict(list)  # by number of workers
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDLE.clear)
 
 
 def workers(n_jobs: int | None) -> tuple[int, bool]:
@@ -49,25 +55,48 @@ def map_jobs(
 def _map_threads(
     function: Callable[..., Result], jobs: Sequence[Sequence[Any]], count: int
 ) -> list[Result]:
-    """joblib polls its own threads every 10 ms, which is longer than most passes take."""
-    abandoned = threading.Event()
-    callers = (*_WORKER.callers, abandoned)
+    """joblib polls its own threads every 10 ms, which is longer than most passes take.
 
-    def run(job: Sequence[Any]) -> Result:
+    The caller works too, and its helpers are kept: a new thread takes long to find a free core.
+    """
+    abandoned, waiting = threading.Event(), collections.deque(range(len(jobs)))
+    callers, context = (*_WORKER.callers, abandoned), contextvars.copy_context()
+    futures: list[Future[Result]] = [Future() for _ in jobs]
+
+    def work(caught: type[BaseException]) -> None:
+        with contextlib.suppress(IndexError):  # no job is left
+            while True:
+                i = waiting.popleft()
+                try:
+                    futures[i].set_result(context.copy().run(function, *jobs[i]))
+                except caught as error:
+                    waiting.clear()
+                    futures[i].set_exception(error)
+
+    def help_out() -> None:
         _WORKER.callers = callers
-        return function(*job)
+        work(BaseException)
 
-    pool = ThreadPoolExecutor(count)
     try:
+        pool = _IDLE[count].pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(count - 1, "estimkit")
+    try:
+        for _ in range(min(count, len(jobs)) - 1):
+            pool.submit(help_out)
+        work(Exception)
         results = []
-        for future in [pool.submit(contextvars.copy_context().run, run, job) for job in jobs]:
+        for future in futures:
             while not future.done():
                 wait([future], 0.2)  # on Windows, Ctrl-C does not end a wait that has no limit
             results.append(future.result())
-        return results
-    finally:
+    except BaseException:
+        waiting.clear()
         abandoned.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=False)
+        raise
+    _IDLE[count].append(pool)
+    return results
 
 
 def stop_if_abandoned() -> None:
@@ -95,7 +124,7 @@ def _is_dasks(kind: type) -> bool:
 
 
 def is_fleet(*arguments: Any) -> bool:
-    """Whether any of these is, or lists, something that is on a"""
+    """Whether any of these is, or lists, something that is on a cluster."""
     return any(
         is_remote(each[0] if isinstance(each, list | tuple) and each else each)
         for each in arguments

@@ -1,12 +1,15 @@
 """The one form that data takes inside the library."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from estimkit._data.calendar import SECOND, Unit
 from estimkit._data.types import Array
+
+BLOCK = 1 << 14  # rows checked at once, so that checking needs no memory in proportion to X
 
 
 @dataclass(eq=False)
@@ -52,6 +55,12 @@ class Rows:
         """One series, from arrays that are already valid."""
         u = np.zeros((len(z), 0)) if u is None else u
         return cls(z, u, t, np.array([0, len(z)]), n_features=z.shape[1])
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether every measurement is a finite number."""
+        blocks = (self.z[i : i + BLOCK] for i in range(0, len(self.z), BLOCK))
+        return all(np.count_nonzero(np.isfinite(each)) == each.size for each in blocks)
 
     @property
     def n_rows(self) -> int:

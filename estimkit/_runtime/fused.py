@@ -33,7 +33,8 @@ PAYING_ROWS = 500_000  # over a problem's passes: about what saves the time that
 # A plain call for the estimates tends to be repeated on other logs, so it is compiled sooner.
 EAGER_ROWS, ROWS_A_PRODUCT = 8000, 5
 _ESTIMATES = frozenset({"mean", "cov", "smoothed_mean", "smoothed_cov"})
-LARGEST = 6000  # multiplications a row; above this, the engine's matrix products do as well
+# Multiplications a row, for one lane and for several. Above them the engine's vectors do as well.
+_LARGEST_ALONE, LARGEST = 900, 6000
 _TINY = 20  # multiplications; such a row mostly waits, so twice the lanes take no longer
 _LIMIT = 40_000  # operations, rare branches included
 _UNROLL = 64
@@ -103,13 +104,16 @@ class Fusion:
         if not passes or n_rows < LEAST_ROWS or self.needless >= _GIVING_UP or cost > LARGEST:
             return False
         is_long = n_rows >= max(EAGER_ROWS, ROWS_A_PRODUCT * cost)
-        return (is_eager and is_long) or passes * n_rows >= PAYING_ROWS
+        return (is_eager and is_long) or passes * n_rows >= PAYING_ROWS * max(
+            1, cost / _LARGEST_ALONE
+        )
 
     def drive(
         self, problem: Any, stage: Stage, sweep: Sweep, engine: Engine, first: int, stop: int
     ) -> bool:
         """Run these series, side by side if enough lanes would be busy. False if it did not."""
         is_due = self._is_due(problem, engine, _THREAD.passes, _THREAD.is_eager)
+        is_due &= stop - first > 2 or engine.products_a_row <= _LARGEST_ALONE
         lane = is_due and _prepare(problem, stage, sweep, engine, _THREAD.is_hasty)
         if not lane:
             return False
@@ -228,10 +232,7 @@ def _prepare(
         (sweep.begin, sweep.predict, sweep.update),
         tuple(engine.rare_functions(problem)),
     )
-    z = problem.rows.z
-    is_complete = problem.steps.once(
-        "complete", lambda: not (np.isnan(z[:99]).any() or np.isnan(z.min()))
-    )
+    is_complete = problem.rows.is_complete
     key = (stage, routines, rare, is_hasty, is_complete, engine.variant, _SWEEP.layout_of(sweep))
     if key not in engine.jobs:
         engine.jobs[key] = None

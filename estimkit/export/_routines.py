@@ -79,7 +79,7 @@ class Routines(Layout):
     def _codes(self, write: Callable[[Outliner], None]) -> list[Code]:
         """A small filter's usual rows get code with its loops written out, and nothing rare."""
         engine = self.engine
-        if engine.transition.products() + engine.measurement.products(True) <= _FEW_PRODUCTS:
+        if engine.transition.products[0] + engine.measurement.products[1] <= _FEW_PRODUCTS:
             with contextlib.suppress(Unfusable):
                 usual = self._write(write, is_usual=True)
                 if len(statements := list(walk(usual.body))) <= _SMALL:

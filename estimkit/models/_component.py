@@ -8,6 +8,8 @@ from estimkit._data.calendar import SECOND, Unit, is_duration, read_step
 from estimkit._data.pickling import PicklesFunctions
 from estimkit._data.reprs import Readable
 
+_PLAIN = frozenset({type(None), bool, int, float, str, tuple})
+
 
 class Component(PicklesFunctions, Readable, BaseEstimator):
     """Has `get_params` and `set_params`, clones and pickles."""
@@ -18,4 +20,6 @@ class Component(PicklesFunctions, Readable, BaseEstimator):
         return read_step("dt", dt)[1] if is_duration(dt) else SECOND
 
     def _identity(self) -> Any:
-        return [[repr(v)] if is_duration(v) else v for v in self.__dict__.values()]
+        return [
+            v if type(v) in _PLAIN or not is_duration(v) else [repr(v)] for v in vars(self).values()
+        ]

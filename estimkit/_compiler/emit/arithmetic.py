@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from estimkit._compiler.emit.elementary import WRITTEN
 import struct
 from typing import Any
 
 import numpy as np
 
+from estimkit._compiler.emit.elementary import WRITTEN
 from estimkit._compiler.fuse.values import Value, kind_of
 
 _FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}

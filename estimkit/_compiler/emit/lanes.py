@@ -179,7 +179,8 @@ class Writer:
             x = self.emit(f"zext i1 {x} to i64")
         cell = self.shared_pointer(place, t)
         if self.mask is not None:
-            x = on.select(kind, self.mask, x, self.emit(f"load {t}, {cell}"))
+            # Volatile, or LLVM makes a masked store of it, which is slow on some processors.
+            x = on.select(kind, self.mask, x, self.emit(f"load volatile {t}, {cell}"))
         self.lines.append(f"store {t} {x}, {cell}")
 
     def scatter(self, place: Place, x: str, keeps: bool = False) -> None:

@@ -22,6 +22,7 @@ from estimkit._compiler.fuse.values import (
 )
 
 Known = dict[Buffer, list[Any]]
+_SHORT = 16  # values
 RESULT = "return"  # the local name of a function's or a branch's value
 
 
@@ -140,7 +141,9 @@ class Builder(Algebra):
         statement, edges = If(condition, [], []), []
         for self.body, side in ((statement.then, then), (statement.otherwise, otherwise)):
             self._resume(start)
-            result = side()
+            before, result = self.count, side()
+            if self.count > before + _SHORT:  # or else both branches would pay for what one does
+                self.share_nothing_after(before)
             if self.is_reached:
                 self.names[RESULT] = result
                 edges.append(self._edge())

@@ -25,6 +25,7 @@ from estimkit._data.types import Array
 
 _VARIANTS: CodeCache[list[Fused]] = CodeCache(64)
 _MOST_VARIANTS = 8
+_LAYOUT = np.array([0, 2, 3])  # the columns of a tape, without the address of its far side
 _LOCK = threading.Lock()  # so that threads wait for one compilation
 _COPY = """define i64 @routine(i64 %struct) nounwind {
 entry:
@@ -116,18 +117,20 @@ class Fused:
         writer.branch(status, lambda: writer.fail(status), lambda: None)
         assumed = {held.cell: held.value for *_, held in writer.relied if type(held) is Assumed}
         self._assumed = np.array(list(assumed), dtype=np.int64)
-        self._values = np.array(list(assumed.values()), dtype=np.int64)
+        self._found = np.array(list(assumed.values()), dtype=np.int64)
+        self._values = self._found.tobytes()
+        self._found_at = address_of(self._found) + 8 * np.arange(len(assumed), dtype=np.int64)
         outputs = sum(1 << cell for cell in job.results) | writer.watched
         self._code = Code.of(writer.body, outputs, resumes=True)
         inputs = cells_in(self._code.inputs | outputs)
         self.inputs, self.outputs = inputs[inputs < len(memory.addresses)], cells_in(outputs)
         self._n_cells, self._tables = writer.n_cells, list(writer.tables.values())
-        self._compiled: dict[tuple[int, int], MachineCode] = {}
+        self._compiled: dict[tuple[int, frozenset[int]], MachineCode] = {}
 
     def serves(self, addresses: Array) -> bool:
-        found = np.empty_like(self._values)
-        _copy_words(address_of(found) + 8 * np.arange(len(found)), addresses[self._assumed])
-        return bool((found == self._values).all())
+        """Call it under the lock."""
+        _copy_words(self._found_at, addresses[self._assumed])
+        return self._found.tobytes() == self._values
 
     def frame(self, lanes: int) -> Frame:
         return Frame(self._code, self._n_cells, lanes, self._tables)
@@ -138,12 +141,11 @@ class Fused:
         Of the inputs, only the cells `varying` may differ between its lanes.
         """
         lanes = frame.words.shape[1]
-        key = lanes, sum(1 << int(cell) for cell in set(varying)) * (lanes > 1)
+        key = lanes, frozenset(varying if lanes > 1 else ())
         with _LOCK:
             if key not in self._compiled:
-                self._compiled[key] = compile_lanes(
-                    self._code, self._n_cells, lanes, varying=key[1]
-                )
+                bits = sum(1 << int(cell) for cell in key[1])
+                self._compiled[key] = compile_lanes(self._code, self._n_cells, lanes, varying=bits)
         return functools.partial(PROTOTYPE(self._compiled[key].address), frame.address)
 
 
@@ -168,12 +170,14 @@ class Driver(NamedTuple):
         """Equal for two structs of one engine that the same `Job` serves."""
         given = vars(struct)
         tapes = (
-            given[name][:, (0, 2, 3)].tobytes() if name in given else b"" for name in _tapes(struct)
+            given[name].take(_LAYOUT, 1).tobytes() if name in given else b""
+            for name in _tapes(type(struct))
         )
         return *tapes, *(name in given for name in self.data)
 
 
-def _tapes(struct: Struct) -> list[str]:
+@functools.cache
+def _tapes(struct: type[Struct]) -> list[str]:
     return [name for name, (_, kind) in struct.layout.items() if kind == "IntMatrix"]
 
 
@@ -196,7 +200,7 @@ class Job:
     ) -> None:
         self.stage, self.driver, self.dialect = stage, driver, dialect
         self.struct, self.memory = struct.duplicate(), reached.copy()
-        self._tapes = {n: vars(struct)[n].copy() for n in _tapes(struct) if n in vars(struct)}
+        self._tapes = {n: vars(struct)[n].copy() for n in _tapes(type(struct)) if n in vars(struct)}
         vars(self.struct).update(self._tapes)
         self.memory.add_driver(self.struct, driver.data, driver.starts)
         for name in vars(struct).keys() - {"_words", "address"}:

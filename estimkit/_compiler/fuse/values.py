@@ -82,6 +82,11 @@ class Algebra:
             value = self._made[key] = Value(op, kind, args, self.count)
         return value
 
+    def share_nothing_after(self, number: int) -> None:
+        """Later code makes these values again, if it needs them."""
+        while self._made and next(reversed(self._made.values())).number > number:
+            self._made.popitem()
+
     def cast(self, x: Any, kind: str) -> Any:
         if type(x) is not Value:
             return _TYPES[kind](x)

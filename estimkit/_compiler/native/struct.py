@@ -5,6 +5,7 @@ Python callback. So a kernel can call any of them by address, and its own cached
 """
 
 import ctypes
+import struct
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -25,6 +26,7 @@ ARRAY_KINDS: dict[str, tuple[np.dtype[Any], int]] = {
     "IntVector": (np.dtype(np.int64), 1),
     "IntMatrix": (np.dtype(np.int64), 2),
 }
+_DOUBLE = struct.Struct("d")
 STRUCTS: dict[str, type["Struct"]] = {}
 PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)  # a call releases the GIL
 
@@ -83,18 +85,18 @@ class Struct:
     def __setattr__(self, name: str, value: Any) -> None:
         word, kind = self.layout[name]
         words = self._words
+        if kind == "int":
+            words[word] = int(value)
+            return
+        if kind == "float":
+            _DOUBLE.pack_into(words, 8 * word, value)
+            return
         if kind in ARRAY_KINDS:
             dtype, ndim = ARRAY_KINDS[kind]
             if value.dtype != dtype or value.ndim != ndim or not value.flags.c_contiguous:
                 raise TypeError(f"{type(self).__name__}.{name} must be a C-ordered {kind}.")
             words[word] = address_of(value)
             words[word + 1 : word + 1 + ndim] = value.shape
-        elif kind == "int":
-            words[word] = int(value)
-            return
-        elif kind == "float":
-            ctypes.c_double.from_buffer(words, 8 * word).value = value
-            return
         elif kind == "Routine":
             words[word : word + 2] = (value.code.address, value.struct.address) if value else (0, 0)
         else:
@@ -107,7 +109,7 @@ class Struct:
         if kind == "int":
             return self._words[word]
         if kind == "float":
-            return ctypes.c_double.from_buffer(self._words, 8 * word).value
+            return _DOUBLE.unpack_from(self._words, 8 * word)[0]
         if kind == "Routine":
             return None
         raise AttributeError(f"{type(self).__name__}.{name} is not set")

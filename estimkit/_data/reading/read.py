@@ -12,10 +12,8 @@ from estimkit._data.reading.labelled import by_name, from_xarray
 from estimkit._data.reading.merge import hold_inputs
 from estimkit._data.reading.table import Table, as_array, is_missing, library_of
 from estimkit._data.reading.times import as_stamps, stamps_of_index
-from estimkit._data.rows import Rows
+from estimkit._data.rows import BLOCK, Rows
 from estimkit._data.types import Array, Column
-
-_BLOCK = 1 << 14  # rows checked at once, so that checking needs no memory in proportion to X
 
 
 class Roles(NamedTuple):
@@ -328,9 +326,9 @@ def _group(labels: Array) -> tuple[Array, tuple[Any, ...], list[int]]:
 
 def check_values(rows: Rows, gaps: bool = False) -> None:
     """Refuse infinite values, time that runs backwards, and unless `gaps` missing inputs."""
-    for start in range(0, rows.n_rows, _BLOCK):
-        block = slice(start, start + _BLOCK)
-        if np.count_nonzero(bad := np.isinf(rows.z[block])):
+    for start in range(0, rows.n_rows, BLOCK):
+        block = slice(start, start + BLOCK)
+        if not rows.is_complete and np.count_nonzero(bad := np.isinf(rows.z[block])):
             row, column = np.argwhere(bad)[0].tolist()
             name = rows.channel_names[column] if rows.channel_names else column
             raise ValueError(
@@ -348,7 +346,7 @@ def check_values(rows: Rows, gaps: bool = False) -> None:
                 f"{name!r}. Give a finite number there."
             )
         if rows.t is not None:
-            back = start + 1 + np.flatnonzero(np.diff(rows.t[start : start + _BLOCK + 1]) < 0)
+            back = start + 1 + np.flatnonzero(np.diff(rows.t[start : start + BLOCK + 1]) < 0)
             if len(back) and len(back := np.setdiff1d(back, rows.starts)):
                 raise ValueError(
                     f"Time runs backwards at {rows.describe_row(back[0])}, by "

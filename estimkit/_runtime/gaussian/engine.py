@@ -216,14 +216,14 @@ class GaussianEngine(Engine):
 
     def suit(self, problem: Any, settings: Settings, keep: Collection[str]) -> None:
         s, (m, n) = self.gaussian, self.measurement.known.shape
-        cost, noise = self.measurement.products(conditioned=True), self.wiring.noise
+        cost, noise = self.measurement.products[1], self.wiring.noise
         s.stands_still &= problem.rows.t is not None  # or else no step is of length zero
         if not s.stands_still and "fresh" not in self.state:
             s.moved, self.constant_outputs = 1, ("moved",)
         noise.step_Q[...] = 0.0  # it is out of date
         self.sparse_buffers = (noise.Q, noise.step_Q, noise.R)
         if problem.rows.n_rows >= _MANY_ROWS and (s.invariant or self.may_take_entries):
-            seen, size = problem.steps.once("entries", lambda: self._sparseness(problem))
+            seen, size = problem.steps.once("entries", lambda: entries.sparseness(problem.rows, n))
             s.invariant &= seen > 0.97  # or else it would never settle
             if (
                 size
@@ -232,14 +232,9 @@ class GaussianEngine(Engine):
                 and entries.serves(keep, settings.R)
             ):
                 self._take_entries(size)
-                singly = seen * m * (3 * n * n + 40) + m * n + cost * (self.screen is not None)
+                singly = seen * m * (3 * n * n + 40) + cost * (self.screen is not None)
                 cost = singly if size == 1 else np.inf
-        self.products_a_row = self.transition.products() + cost
-
-    def _sparseness(self, problem: Any) -> tuple[float, int]:
-        """The share of the entries that are there, and how many to take at a time."""
-        (m, n), counts = self.measurement.known.shape, entries.counts_seen(problem.rows.z)
-        return counts.mean() / m, entries.group_size(n, m, counts)
+        self.products_a_row = self.transition.products[0] + cost
 
     def _take_entries(self, size: int) -> None:
         s = self.gaussian

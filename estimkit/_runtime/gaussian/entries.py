@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimkit._compiler.native.struct import Routine
+from estimkit._data.rows import Rows
 from estimkit._data.types import Array
 from estimkit._kernels.gaussian import covariance, entries
 from estimkit._kernels.gaussian.link import Link, correct
@@ -20,10 +21,17 @@ _OUTPUTS = frozenset({
 _FEW_STATES = 5  # with no more, entries go singly, which can be fused
 
 
-def counts_seen(z: Array) -> Array:
-    """The number of entries in some rows from all along."""
-    some = z[: len(z) // 8 * 8].reshape(8, -1, z.shape[1])[:, :60]
-    return np.count_nonzero(some == some, axis=2).ravel()
+def sparseness(rows: Rows, n: int) -> tuple[float, int]:
+    """The share of the entries that are there, and how many to take at a time for n states.
+
+    It is judged by some rows from all along. The size is 0 if the whole update is as quick.
+    """
+    m, z = rows.n_channels, rows.z
+    if rows.is_complete:
+        return 1.0, _group_size(n, m, m)
+    some = z[: len(z) // 8 * 8].reshape(8, -1, m)[:, :60]
+    counts = np.count_nonzero(some == some, axis=2)
+    return counts.sum() / some.size, _group_size(n, m, counts)
 
 
 def _duration(n: int, size: int) -> float:
@@ -31,11 +39,10 @@ def _duration(n: int, size: int) -> float:
     return 60 + 1.2 * n * n + size * (20 + 3 * n + 0.2 * n * n + 6 * size)
 
 
-def group_size(n: int, m: int, counts: Array) -> int:
-    """The quickest for rows with so many of their m entries; 0 if the whole update is as good."""
-    durations = {0: 0.75 * _duration(n, m)}
-    for size in (1, 4)[: (m > 2) + (m > 4 and n > _FEW_STATES)]:
-        durations[size] = 40 + np.mean(-(-counts // size)) * _duration(n, size)
+def _group_size(n: int, m: int, counts: Array | int) -> int:
+    durations = {0: _duration(n, m)}
+    for size in (1, 4, 6)[: (m > 2) + 2 * (n > _FEW_STATES)]:
+        durations[size] = 80 * min(size, 4) + np.mean(-(-counts // size)) * _duration(n, size)
     return min(durations, key=durations.__getitem__)
 
 

@@ -1,5 +1,6 @@
 """A link in each form of covariance: its buffers, and its routines."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,11 +89,12 @@ class Form:
         self.link.condition = condition or self._condition(m, n)
         self.link.correct = correct.bind_small(self.link, m * n + m * m / 2)
 
-    def products(self, conditioned: bool = False) -> float:
-        """About how many multiplications it takes to spread, and then to condition."""
+    @cached_property
+    def products(self) -> tuple[float, float]:
+        """About how many multiplications it takes to spread, and to spread and condition."""
         (m, n), entries = self.known.shape, np.count_nonzero(self.known)
         spreading = entries * (n + m / 2) + self._n_points * (n + m) ** 2
-        return spreading + conditioned * (m**3 / 6 + (2 * m + 1.5 * n) * m * n + entries * n)
+        return spreading, spreading + m**3 / 6 + (2 * m + 1.5 * n) * m * n + entries * n
 
     def _spread(self, m: int, n: int) -> Routine:
         raise NotImplementedError

@@ -288,7 +288,7 @@ class LoweredModel:
             if isinstance(M := getattr(d, name), np.ndarray) and M.ndim == 3
         }
 
-    @property
+    @cached_property
     def stands_still(self) -> bool:
         """Whether a step of length zero is skipped. It is, unless a stack spells it out.
 
