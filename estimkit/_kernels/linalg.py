@@ -1,4 +1,4 @@
-"""Small in-place matrix helpers. Each runs compiled, and in Python on recording scalars."""
+"""Small in-place matrix helpers. Each runs compiled, and in Python."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ from estimkit._compiler.fuse import primitives
 from estimkit._compiler.native.products import gemm
 from estimkit._compiler.native.rows import add_scaled, are_plain, copy_start
 from estimkit._compiler.native.stage import compiled_as, kernel
-from estimkit._compiler.trace import graph
 from estimkit._data.types import Array
 
 # A pivot this small beside the numbers it was computed from is rounding, and counts as zero.
@@ -17,13 +16,13 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 
 def select(condition: Any, a: Any, b: Any) -> Any:
-    """`a if condition else b`, in a form that can be traced."""
-    return graph.select(condition, a, b)
+    """A choice that needs no branch."""
+    return a if condition else b
 
 
 def is_zero(value: Any) -> bool:
-    """Whether work on `value` can be skipped. When tracing, only if it is always zero."""
-    return type(value) is not graph.Scalar and value == 0
+    """Whether work on `value` can be skipped. Where sizes are fixed, only if it is always zero."""
+    return value == 0
 
 
 def multiply(out: Array, A: Array, B: Array) -> None:
@@ -93,14 +92,6 @@ def _add_product(out: Array, A: Array, B: Array, weight: float) -> None:
     gemm(out, A, B, weight, 1.0, False)
 
 
-def _select(condition: Any, a: Any, b: Any) -> Any:
-    return a if condition else b
-
-
-def _is_zero(value: Any) -> bool:
-    return value == 0
-
-
 def _compiled_as(function: Any, body: Any, if_plain: Any = None) -> None:
     """`if_plain` is a faster body for when the first two arguments are contiguous."""
     compiled_as(
@@ -112,8 +103,8 @@ def _compiled_as(function: Any, body: Any, if_plain: Any = None) -> None:
     )
 
 
-compiled_as(select, lambda *args: _select, lambda code, *args: code.select(*args))
-compiled_as(is_zero, lambda value: _is_zero, primitives.is_zero)
+compiled_as(select, lambda *args: select, lambda code, *args: code.select(*args))
+compiled_as(is_zero, lambda value: is_zero, primitives.is_zero)
 compiled_as(stretch, lambda *args: stretch, lambda code, *args: code.stretch(stretch, *args))
 _compiled_as(multiply, _multiply)
 _compiled_as(add_product, _add_product)
@@ -296,6 +287,17 @@ def sum_of_logs(inverse_pivots: Array) -> tuple[float, float]:
 
 
 @kernel
+def trim(row: Array, length: int, variance: float) -> None:
+    """A pivot that is mostly rounding magnifies its column, but no row may exceed its variance."""
+    left = max(variance + 1e-8 * variance, 0.0)
+    for j in range(length):
+        share = row[j] * row[j]
+        if share > left:
+            row[j] *= np.sqrt(left / share)
+        left = max(left - share, 0.0)
+
+
+@kernel
 def leading_cholesky(P: Array, chol: Array, size: int) -> None:
     """`cholesky` of the first `size` rows and columns. Roots come last, so nothing waits."""
     for j in range(size):
@@ -314,6 +316,8 @@ def leading_cholesky(P: Array, chol: Array, size: int) -> None:
         for i in range(j + 1, size):
             chol[i, j] *= chol[j, j]
             chol[j, i] = 0.0
+        if chol[j, j] == 0.0:
+            trim(chol[j], j, P[j, j])
 
 
 @kernel

@@ -11,6 +11,7 @@ from support.exact_smoother import error_in_deviations, exact_run
 from support.gaussian_cases import NONLINEAR_FILTERS, ROOT_FILTERS, with_holes
 
 import estimkit as ek
+from estimkit._kernels.linalg import cholesky
 
 I, TWICE = np.eye(4), [0, 1, 0]
 
@@ -136,3 +137,15 @@ def test_the_plain_smoother_does_not_take_process_noise_for_rounding():
     with contextlib.suppress(ek.FilterError):
         smoothed = ek.UnscentedKalmanFilter(s.model, **s.noise).smooth(s.Z)
         assert error_in_deviations(smoothed, *expected) < 1e-2
+
+
+def test_the_factor_of_a_singular_covariance_adds_no_variance():
+    """The leading block is all but singular too, so its last pivot is rounding."""
+    rng = np.random.default_rng(0)
+    for _ in range(2000):
+        q = rng.normal(size=4) * [1, 0.1, 0.1, 1e-8]
+        P, L = I - np.outer(q, q) / (q @ q), np.zeros((4, 4))
+        with np.errstate(all="ignore"):
+            cholesky(P, L)
+        assert (np.sum(L**2, axis=1) <= P.diagonal() * (1 + 1e-7)).all()
+        np.testing.assert_allclose(L @ L.T, P, atol=1e-4)  # a null's column is left out
