@@ -1,4 +1,4 @@
-"""Fill Numba's cache, so that the test processes do not each compile the same kernels."""
+"""Fill the disk cache, so that the test processes do not each compile the same kernels."""
 
 import sys
 

@@ -64,6 +64,8 @@ def test_from_a_zip_file(tmp_path):
     assert start(code, tmp_path, XDG_CACHE_HOME=tmp_path).communicate()[0] == "[2. 3.]\nTrue\n"
 
 
-def test_without_the_jit_the_error_says_so():
-    error = start(FIRST_RESULT, Path(ek.__file__).parents[1], NUMBA_DISABLE_JIT=1).communicate()[1]
+def test_without_numbas_jit_only_what_needs_it_fails_and_says_so():
+    code = f"{FIRST_RESULT}ek.ParticleFilter(Q=1.0, R=1.0, x0=[0.0], P0=1.0).predict([0.0])"
+    out, error = start(code, Path(ek.__file__).parents[1], NUMBA_DISABLE_JIT=1).communicate()
+    assert out == "[2. 3.]\n"
     assert "cannot run with NUMBA_DISABLE_JIT" in error.splitlines()[-1]

@@ -1,5 +1,6 @@
 """What a new process meets: a cold cache, a folder it cannot write to, no pandas or Dask."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import estimkit as ek
+from estimkit._compiler.native import disk
 
 FIRST_RESULT = """
 import estimkit as ek
@@ -42,6 +44,23 @@ def test_several_processes_start_on_a_cold_cache_at_once(tmp_path):
     assert {out for out, _ in outputs} == {"[2. 3.]\n"}
     assert NOTICE in {err for _, err in outputs} <= {NOTICE, ""}
     assert start(FIRST_RESULT, tmp_path).communicate() == ("[2. 3.]\n", "")
+
+
+def test_a_damaged_file_in_the_cache_is_built_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert disk.kept("stage", lambda: b"first") == disk.kept("stage", lambda: b"other") == b"first"
+    (file,) = tmp_path.rglob("*.o")
+    file.write_bytes(file.read_bytes()[:-1])
+    assert disk.kept("stage", lambda: b"again") == disk.kept("stage", lambda: b"other") == b"again"
+
+
+def test_an_application_that_has_only_the_bytecode(tmp_path):
+    package = copy_package(tmp_path)
+    compileall.compile_dir(package, legacy=True, quiet=1)
+    for source in list(package.rglob("*.py")):
+        source.unlink()
+    out, _ = start(FIRST_RESULT + "print(ek.__file__[-4:])", tmp_path).communicate()
+    assert out == "[2. 3.]\n.pyc\n"
 
 
 def edit(package, file, old, new):

@@ -17,6 +17,7 @@ from numpy import array, zeros
 from scipy.optimize._numdiff import approx_derivative
 
 import estimkit as ek
+from estimkit._compiler.trace import derivatives
 
 A = np.random.default_rng(0).normal(size=(3, 3))
 POINTS = np.random.default_rng(1).normal(0, 1.3, size=(24, 3))
@@ -339,3 +340,16 @@ def test_tracing_leaves_modules_and_the_callers_arrays_alone():
     step(lambda x: in_place(assigns_into_a_copy(x)) + item_assignment(x) + math.sin(x[0]))
     assert (math.sin, np.zeros) == before[:2]
     assert np.array_equal(A, before[2]) and A.dtype == float and np.array_equal(POINTS, before[3])
+
+
+def test_long_work_for_each_output_is_differentiated_backward(monkeypatch):
+    def f(x):
+        sums = A @ x
+        return np.tanh(np.sin(sums) * np.exp(-(sums**2))) / (2 + np.cos(sums))
+
+    calls, backward = [], derivatives.backward
+    monkeypatch.setattr(derivatives, "backward", lambda *args: calls.append(1) or backward(*args))
+    _, _, found = step(f)
+    expected = [approx_derivative(f, x, "cs") for x in POINTS]
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-15)
+    assert calls

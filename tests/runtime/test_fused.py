@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from support.dense import batch_posterior, dense_system
 
 import estimkit as ek
 from estimkit._compiler.fuse.routine import Fused
@@ -201,3 +202,33 @@ def test_an_update_by_observed_entries_is_the_whole_update(options):
     assert not engine.gaussian.by_entries
     for name in names:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize(("n", "m", "seen", "size"), [(12, 30, 0.12, 4), (20, 30, 0.6, 6)])
+@pytest.mark.parametrize("exact", [False, True])
+def test_an_update_by_groups_of_entries_is_the_batch_posterior(n, m, seen, size, exact):
+    s, rng = dense_system(n=n, m=m, steps=500), np.random.default_rng(0)
+    R = np.diag(rng.uniform(0.1, 1, m) * (np.arange(m) >= exact))
+    Z = np.where(rng.random(s.Z.shape) < seen, s.Z, np.nan)
+    problem = Access(ek.KalmanFilter(s.model, **s.noise | {"R": R})).problem(Z)
+    found = problem.run(keep=["mean", "cov", "row_log_likelihood"])
+    with problem.plan.borrow() as engine:
+        assert engine.gaussian.by_entries and engine.variant == size
+    means, covariances, log_likelihood = batch_posterior(s.F, s.H, s.Q, R, s.x0, s.P0, Z[:20])
+    np.testing.assert_allclose(found["mean"][19], means[20], atol=1e-9)
+    np.testing.assert_allclose(found["cov"][19], covariances[20, :, 20], atol=1e-9)
+    assert found["row_log_likelihood"][:20].sum() == pytest.approx(log_likelihood, rel=1e-10)
+
+
+def test_functions_that_are_written_out_agree_with_numpy(runs):
+    def h(x, u):
+        return [x[0] + np.log(abs(u[0])), np.hypot(u[0], u[1]), np.arctan2(u[0], u[1])]
+
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(8, 500, 2)) * 10.0 ** rng.choice([0, 0, 0, 2, 150, 300, -160], (8, 500, 2))
+    u[0, :4] = [[1, 0], [-1, 0], [5e-324, -0.0], [1 + 1e-9, -1]]
+    ekf = ek.ExtendedKalmanFilter(ek.Model(lambda x: x, h, 1), Q=0.0, R=1.0, x0=[0], P0=0.0)
+    found = Access(ekf).problem(np.full((8, 500, 3), np.nan), u=u).run(keep=["measurement_mean"])
+    expected = np.transpose(h([0.0], u.reshape(-1, 2).T))
+    np.testing.assert_allclose(found["measurement_mean"], expected, rtol=1e-15, atol=1e-300)
+    assert runs

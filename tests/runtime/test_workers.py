@@ -1,5 +1,6 @@
 """Results do not depend on how many workers there are, or on where they run."""
 
+import multiprocessing
 import os
 import threading
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import estimkit as ek
+from estimkit._data.parallel import map_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -107,3 +109,33 @@ def test_a_dask_cluster_that_loses_a_worker(fleet, alone):
     np.testing.assert_array_equal(
         tuner.Q_, ek.EM(ekf, accelerate=False, max_iter=40, tol=0).fit(Z).Q_
     )
+
+
+def meet(count=2):
+    """Jobs that end only if they all run at once; gives the threads that ran them."""
+    barrier = threading.Barrier(count, timeout=20)
+    return map_jobs(lambda: (barrier.wait(), threading.get_ident())[1], [()] * count, count)
+
+
+def test_jobs_may_start_jobs_and_leave_no_more_threads_each_time():
+    def nested():
+        return map_jobs(lambda count: len(set(meet(count))), [(2,), (3,), (2,)], 2)
+
+    before = threading.active_count()
+    assert all(nested() == [2, 3, 2] for _ in range(50))
+    assert threading.active_count() <= before + 5
+
+
+def test_the_first_failure_is_raised_and_the_threads_serve_again():
+    with pytest.raises(IndexError, match="list"):
+        map_jobs(lambda items: items[0], [([1],), ([],), ((),), ([2],)], 2)
+    assert len(set(meet())) == 2
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_process_starts_its_own_threads():
+    meet()
+    child = multiprocessing.get_context("fork").Process(target=meet)
+    child.start()
+    child.join()
+    assert child.exitcode == 0

@@ -111,8 +111,9 @@ class _Alone(Writer):
     def write_product(
         self, out: Extent, A: Extent, B: Extent, alpha: Any, start: Extent | None, *options: Any
     ) -> None:
-        arrays = (self.matrix(each) for each in (out, A, B))
-        self.matrices.product(*arrays, self.number(alpha), start and self.data(start), *options)  # type: ignore[arg-type,call-arg]
+        target, left, right = map(self.matrix, (out, A, B))
+        first = self.data(start) if start else None
+        self.matrices.product(target, left, right, self.number(alpha), first, *options)
 
     def write_any_product(self, *args: Any) -> None:
         typed = []

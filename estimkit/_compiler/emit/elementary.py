@@ -69,7 +69,7 @@ def _arctangent_series() -> list[float]:
     """Of (atan(t) / t - 1) / t², in t², up to t = tan(π / 8): Taylor's series, economised."""
     taylor = Polynomial([(-1) ** (k + 1) / (2 * k + 3) for k in range(24)])
     short = taylor.convert([0, _TAN**2], Chebyshev).truncate(11)
-    return short.convert(kind=Polynomial).coef.tolist()
+    return short.convert(kind=Polynomial).coef.real.tolist()
 
 
 def _atan2(on: Arithmetic, y: str, x: str) -> tuple[str, str]:

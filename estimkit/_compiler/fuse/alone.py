@@ -148,6 +148,7 @@ class Reader(Interpreter):
         assert self.example is not None
         if name not in self._fields:
             word, kind = self.example.layout[name]
+            held: Buffer | View
             if kind == "float":
                 held = buffer = self.new_buffer(name, "f", [None])
             elif kind in ARRAY_KINDS:

@@ -59,7 +59,7 @@ def _definitions(module: str) -> dict[int, ast.FunctionDef]:
     if source is None:
         raise Unfusable("the source of estimkit's kernels is not installed")
     functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
-    return {[*each.decorator_list, each][0].lineno: each for each in functions}
+    return {min((x.lineno for x in f.decorator_list), default=f.lineno): f for f in functions}
 
 
 def _parse(function: types.FunctionType) -> ast.FunctionDef:

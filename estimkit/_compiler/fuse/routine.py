@@ -20,7 +20,7 @@ from estimkit._compiler.fuse.interpreter import Dialect, Interpreter
 from estimkit._compiler.fuse.memory import Memory, Outside, Tape
 from estimkit._compiler.fuse.values import Unfusable
 from estimkit._compiler.native.stage import Stage
-from estimkit._compiler.native.struct import PROTOTYPE, Routine, Struct, address_of
+from estimkit._compiler.native.struct import PROTOTYPE, STRUCTS, Routine, Struct, address_of
 from estimkit._data.types import Array
 
 _VARIANTS: CodeCache[list[Fused]] = CodeCache(64)
@@ -171,14 +171,14 @@ class Driver(NamedTuple):
         given = vars(struct)
         tapes = (
             given[name].take(_LAYOUT, 1).tobytes() if name in given else b""
-            for name in _tapes(type(struct))
+            for name in _tapes(type(struct).__name__)
         )
         return *tapes, *(name in given for name in self.data)
 
 
 @functools.cache
-def _tapes(struct: type[Struct]) -> list[str]:
-    return [name for name, (_, kind) in struct.layout.items() if kind == "IntMatrix"]
+def _tapes(struct: str) -> list[str]:
+    return [name for name, (_, kind) in STRUCTS[struct].layout.items() if kind == "IntMatrix"]
 
 
 class Job:
@@ -200,7 +200,9 @@ class Job:
     ) -> None:
         self.stage, self.driver, self.dialect = stage, driver, dialect
         self.struct, self.memory = struct.duplicate(), reached.copy()
-        self._tapes = {n: vars(struct)[n].copy() for n in _tapes(type(struct)) if n in vars(struct)}
+        self._tapes = {
+            n: vars(struct)[n].copy() for n in _tapes(type(struct).__name__) if n in vars(struct)
+        }
         vars(self.struct).update(self._tapes)
         self.memory.add_driver(self.struct, driver.data, driver.starts)
         for name in vars(struct).keys() - {"_words", "address"}:

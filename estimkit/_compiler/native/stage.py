@@ -151,7 +151,7 @@ def _compile(function: Any, digest: str) -> Any:
 def _by_numba(function: Any, name: str) -> Any:
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
-            "estimkit's filters are machine code, so they cannot run with NUMBA_DISABLE_JIT set. "
+            "Numba compiles part of this filter, so it cannot run with NUMBA_DISABLE_JIT set. "
             "Unset it. To debug a model function, call it yourself or use check_model."
         )
     # Numba notices a change to a function's own file, but not to the files of what it calls.
