@@ -19,10 +19,26 @@ _INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign", "si
 _NAN = "0x7FF8000000000000"
 _LONG, _BLOCK = 8000, 400  # lines
 _LOCK = threading.Lock()
+# Were the row in the loop itself, LLVM would first copy all its constants to the stack.
+_EACH_ROW = """define i64 @routine(i64 %struct) nounwind {
+entry:
+%words = inttoptr i64 %struct to i64*
+%at = getelementptr i64, i64* %words, i64 COUNT
+%count = load i64, i64* %at
+br label %each
+each:
+%i = phi i64 [0, %entry], [%next, %each]
+%status = call i64 @row(i64 %struct, i64 %i)
+%next = add i64 %i, 1
+%more = icmp slt i64 %next, %count
+br i1 %more, label %each, label %done
+done:
+ret i64 0
+}"""
 
 
 class Writer:
-    """The body of `i64 routine(i64 struct)`. Every address is an i64 until it is used."""
+    """The work on row `%i` of `%struct`. Every address is an i64 until it is used."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
@@ -148,12 +164,12 @@ class Writer:
             )
         return [self.emit(f"select i1 {wants}, double {_NAN}, double {each}") for each in state]
 
-    def finish(self) -> "MachineCode":
-        header = "define i64 @routine(i64 %struct) nounwind {\nentry:"
-        return MachineCode(
-            "\n".join([header, *_in_blocks(self.lines), "}", *sorted(self._declarations)]),
-            tuple(self._tables),
-        )
+    def finish(self, count_at: int) -> "MachineCode":
+        """`i64 routine(i64 struct)`, for as many rows as that word of the struct says."""
+        header = "define private i64 @row(i64 %struct, i64 %i) nounwind noinline {\nentry:"
+        row = [header, *_in_blocks([*self.lines, "ret i64 0"]), "}"]
+        parts = [_EACH_ROW.replace("COUNT", str(count_at)), *row, *sorted(self._declarations)]
+        return MachineCode("\n".join(parts), tuple(self._tables))
 
 
 def _in_blocks(lines: list[str]) -> list[str]:

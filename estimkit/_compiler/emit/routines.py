@@ -17,8 +17,6 @@ def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> M
     widths = {**dict(program.inputs), **{name: len(each) for name, each in program.outputs}}
     used = {*by_row, *dict(program.outputs), *(n[1] for n in program.nodes if n[0] == "load")}
     at = {name: writer.load("%struct", layout[name][0], "i64") for name in widths if name in used}
-    count = writer.load("%struct", layout[by_row[0]][0] + 1, "i64")
-    writer.lines += ["br label %row", "row:", "%i = phi i64 [0, %entry], [%next, %advance]"]
     for name in by_row:
         offset = writer.emit(f"mul i64 %i, {8 * widths[name]}")
         at[name] = writer.emit(f"add i64 {at[name]}, {offset}")
@@ -31,15 +29,6 @@ def compile_rows(program: Program, layout: Layout, by_row: tuple[str, ...]) -> M
         for entry, value in enumerate(values):
             if not (is_copied and fixed[entry] == fixed[entry]):
                 writer.store(value, at[name], entry)
-    writer.lines += [
-        "br label %advance",
-        "advance:",
-        "%next = add i64 %i, 1",
-        f"%more = icmp slt i64 %next, {count}",
-        "br i1 %more, label %row, label %done",
-        "done:",
-        "ret i64 0",
-    ]
-    code = writer.finish()
+    code = writer.finish(count_at=layout[by_row[0]][0] + 1)
     code.program = program
     return code
