@@ -8,6 +8,7 @@ import argparse
 import platform
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from operator import attrgetter
 
@@ -138,6 +139,24 @@ def batches():
     yield two_threads("the linear ones with gaps", s)
 
 
+def threads():
+    s = scenarios.radar().simulated(2000, 1000)
+    yield two_threads("1,000 series of 2,000 steps, extended", s)
+    halves = [scenarios.oscillators() for _ in range(2)]
+    for s in halves:
+        s.Z = 0.3 * np.random.default_rng(0).normal(size=(500, 200, 2))
+    first, second = (dedicated_c(s, 4) for s in halves)
+    with ThreadPoolExecutor(1) as helper:
+
+        def together():
+            other = helper.submit(second)
+            return *first(), *other.result()
+
+        both = {OURS: together, "one thread": lambda: (*first(), *second())}
+        title = "for scale, the C in estimkit's place: 1,000 series of 200 steps, two threads"
+        yield Race(title, both, {"one thread": None}, rounds=41, paired=True)
+
+
 def sizes():
     # At 100 states, 10,000 covariances are 800 MB, and some peers keep ten such arrays.
     for n, m, steps, target in ((15, 6, STEPS, 5), (100, 20, 2000, 1)):
@@ -235,6 +254,7 @@ RACES = (
     tuning,
     em,
     batches,
+    threads,
     sizes,
     sparse,
     yardstick,
