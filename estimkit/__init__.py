@@ -47,7 +47,7 @@ from estimkit.tuners import (
 )
 from estimkit.tuners._inference.profile import Profile
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "ALS",
